@@ -1,0 +1,1 @@
+"""Wellgate: flow computers on a serial line, offered as Modbus TCP and MQTT."""

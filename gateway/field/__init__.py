@@ -1,0 +1,1 @@
+"""The serial side: lines, polling, record collection and writes."""

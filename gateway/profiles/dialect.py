@@ -1,0 +1,106 @@
+"""How a model speaks: the `[dialect]` table of a profile. A device can override any key of it."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field
+
+from gateway.profiles.errors import Settings
+from gateway.wire.framing import Framing
+from gateway.wire.orders import WordOrder
+
+LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
+UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
+Register = Annotated[int, Field(ge=0, le=65535)]
+
+ARCHIVES = ("hourly", "daily", "events")
+
+
+class Log(Settings):
+    """One archive of a meter: where it is, and how its records are laid out."""
+
+    kind: Annotated[Literal["sequence", "ring", "queue"], LOWER]
+    """sequence: a register a record, newest first. ring: the index goes in the quantity field.
+    queue: batches that leave once acknowledged."""
+    base: Register
+    """The manual's register number; 0 when the meter has the log disabled."""
+    layouts: tuple[str, ...]
+    """Names in records.csv. The reply's length, and then the meter's type, picks one."""
+    depth: int = Field(1024, ge=1, le=65535)
+    depth_point: str | None = None
+    position_point: str | None = None
+    """Newest sequence number, ring pointer, or number of events waiting."""
+    pointer: Annotated[Literal["last", "next"], LOWER] = "last"
+    first_index: Literal[0, 1] = 1
+    order: Annotated[Literal["forward", "reversed"], LOWER] = "forward"
+    stamp: Annotated[Literal["start", "end"], LOWER] = "start"
+    time_format: Annotated[Literal["hhmmss", "hhmm.ss", "hhmm"], LOWER] = "hhmmss"
+    year_base: int = Field(2000, ge=1900, le=2100)
+    standard_time: bool = False
+    flow_time: Annotated[Literal["seconds", "minutes", "mmmm.ss"], LOWER] = "seconds"
+    several: bool = True
+    """A quantity above 1 returns several records of a sequence log."""
+    rp16_pairs: bool = False
+    """In the pair modes of rp16, a record takes two register numbers."""
+    narrow_values: Annotated[Literal["low", "high"], LOWER] = "low"
+    """Which end of an event's four-byte field holds a narrower value."""
+    batch: int = Field(12, ge=1, le=12)
+
+
+class Dialect(Settings):
+    framings: tuple[Annotated[Framing, LOWER], ...] = (Framing.RTU, Framing.ASCII)
+    address_offset: int = Field(0, ge=-9999, le=50000)
+    """Wire address minus register number."""
+    read_function: Literal[3, 4] = 3
+    write_functions: tuple[Literal[5, 6, 16], ...] = ()
+    status_byte: bool = False
+    numbering: Annotated[Literal["enron", "words"], LOWER] = "enron"
+    """enron: a 32-bit value has one number, from 5001 or 7001. words: it has two, anywhere."""
+    word_order: Annotated[WordOrder, UPPER] = WordOrder.ABCD
+    has_rp16: bool = False
+    zero_bias: int = Field(-1, ge=-1, le=1)
+    """What rp16's 64 adds to every wire address."""
+    max_bytes_rtu: int = Field(250, ge=4, le=250)
+    max_bytes_ascii: int = Field(122, ge=4, le=250)
+    max_quantity: int = Field(125, ge=2, le=125)
+
+    boolean_base: Register = 1001
+    integer_base: Register = 3001
+    long_base: Register = 5001
+    float_base: Register = 7001
+    unpaired_floats: tuple[Register, ...] = ()
+    """Floats with no address in the pair modes of rp16. Those after them move down."""
+
+    clock_write: Annotated[Literal["none", "seconds", "date_time"], LOWER] = "none"
+    """seconds: write `clock`. date_time: write `clock_date` and `clock_time` in one request."""
+    clock_back_limit: int | None = Field(None, ge=0)
+    """The most seconds by which the meter lets its clock be set back."""
+    composition: tuple[str, ...] = ()
+    """Points that are written only together, as a gas analysis that adds up."""
+
+    custom_groups: bool = False
+    scale_width: Annotated[Literal["rp16", "register", "pair"], LOWER] = "rp16"
+    group_signed: bool = True
+    poll_groups: int = Field(0, ge=0, le=4)
+    radio_groups: bool = False
+
+    hourly: Log | None = None
+    daily: Log | None = None
+    events: Log | None = None
+
+    @property
+    def logs(self) -> dict[str, Log]:
+        """The archives that this meter has, by name."""
+        return {name: log for name in ARCHIVES if (log := getattr(self, name)) and log.base}
+
+    def max_bytes(self, framing: Framing) -> int:
+        return self.max_bytes_rtu if framing is Framing.RTU else self.max_bytes_ascii
+
+
+def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`base` with the changes laid over it, table by table."""
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, Mapping) and isinstance(merged.get(key), Mapping)
+        merged[key] = overlay(merged[key], value) if both_tables else value
+    return merged

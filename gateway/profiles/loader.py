@@ -1,0 +1,177 @@
+"""Finding a profile folder, built in or the user's own, and loading it with all it extends."""
+
+import functools
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from gateway.profiles.dialect import Dialect, overlay
+from gateway.profiles.errors import InputError, Settings, quote, suggest, validate
+from gateway.profiles.files import read_toml
+from gateway.profiles.points import Bank, Format, Label, Point, Rate, Type
+from gateway.profiles.profile import EventCode, Identity, Profile
+from gateway.profiles.tables import PointTable, read_events, read_labels
+from gateway.profiles.values import unit_points
+
+_PACKAGE = Path(__file__).resolve().parent.parent
+# In the wheel the folder is inside the package; in a checkout it is beside it.
+MAPPINGS = _PACKAGE / "mappings" if (_PACKAGE / "mappings").is_dir() else _PACKAGE.parent / "mappings"
+STATUS_POINT = "system_status"
+
+
+class Repeat(Settings):
+    """A block of registers that stands several times. The copies are polled only when listed."""
+
+    first: int = Field(ge=1, le=9999)
+    length: int = Field(ge=1, le=1000)
+    count: int = Field(ge=2, le=100)
+    prefix: str = Field(pattern=r"^[a-z][a-z_]*\{n\}_$")
+
+
+class ProfileFile(Settings):
+    title: str = ""
+    dialect: Dialect = Field(default_factory=Dialect)
+    identity: Identity = Field(default_factory=Identity)
+    repeat: tuple[Repeat, ...] = ()
+    extends: str | None = None
+
+
+def builtin_names() -> list[str]:
+    return sorted(path.parent.name for path in MAPPINGS.glob("*/profile.toml"))
+
+
+def load_profile(reference: str, relative_to: Path = Path()) -> Profile:
+    """A built-in profile by its name, or any other by the path of its folder. Raises InputError."""
+    folder = _locate(reference, relative_to)
+    return _load_builtin(folder) if folder.parent == MAPPINGS else _load(folder)
+
+
+def _locate(reference: str, relative_to: Path) -> Path:
+    name = reference.strip().lower()
+    if name in builtin_names():
+        return MAPPINGS / name
+    folder = relative_to / reference
+    try:
+        if (folder / "profile.toml").is_file():
+            return folder.resolve()
+    except OSError:
+        pass
+    if "/" in reference or "\\" in reference:
+        raise InputError(f"no profile.toml in the folder {quote(str(folder))}; check the path")
+    raise InputError(f"unknown profile {quote(reference)}; {suggest(reference, builtin_names())}")
+
+
+def _load(folder: Path) -> Profile:
+    folders, document = _inherit(folder, ())
+    settings = validate(ProfileFile, document, f"{folder / 'profile.toml'}: ")
+
+    def tables(filename: str) -> list[Path]:
+        return [path for each in reversed(folders) if (path := each / filename).is_file()]
+
+    labels: dict[str, tuple[Label, ...]] = {}
+    for path in tables("labels.csv"):
+        labels |= read_labels(path)
+    events: dict[int, EventCode] = {}
+    for path in tables("events.csv"):
+        events |= read_events(path)
+    table = PointTable(settings.dialect.numbering == "words", labels)
+    for path in tables("points.csv"):
+        table.add_file(path)
+    for repeat in settings.repeat:
+        _repeat(table, repeat, folder)
+
+    profile = Profile(
+        name=folder.name,
+        title=settings.title or folder.name,
+        folders=folders,
+        dialect=settings.dialect,
+        identity=settings.identity,
+        points=_by_name(table, settings.dialect, folder),
+        spares=frozenset(register for register, row in table.rows.items() if row == "spare"),
+        absent=frozenset(register for register, row in table.rows.items() if row == "none"),
+        labels=labels,
+        events=events,
+    )
+    _check_references(profile, table)
+    return profile
+
+
+_load_builtin = functools.cache(_load)
+
+
+def _inherit(folder: Path, children: tuple[Path, ...]) -> tuple[tuple[Path, ...], dict[str, Any]]:
+    path = folder / "profile.toml"
+    if folder in children:
+        raise InputError(f"{path}: extends: the profile extends itself; break the circle")
+    document = read_toml(path)
+    parent = document.get("extends")
+    if not isinstance(parent, str):
+        return (folder,), document
+    try:
+        parent_folder = _locate(parent, folder)
+    except InputError as error:
+        raise InputError(f"{path}: extends: {error}") from None
+    folders, inherited = _inherit(parent_folder, (*children, folder))
+    return (folder, *folders), overlay(inherited, document)
+
+
+def _repeat(table: PointTable, repeat: Repeat, folder: Path) -> None:
+    block = {
+        at: table.rows[at] for at in range(repeat.first, repeat.first + repeat.length) if at in table.rows
+    }
+    for number in range(2, repeat.count + 1):
+        shift = (number - 1) * repeat.length
+        for register, row in block.items():
+            if not isinstance(row, Point):
+                table.rows[register + shift] = row
+            elif row.registers[-1] + shift > row.bank.last:
+                raise InputError(f"{folder / 'profile.toml'}: repeat: runs past {row.bank.last}; lower count")
+            elif register == row.register:
+                name = repeat.prefix.replace("{n}", str(number)) + row.name
+                copy = replace(row, register=register + shift, name=name, rate=Rate.OFF)
+                table.rows.update(dict.fromkeys(copy.registers, copy))
+                table.places[copy] = table.places[row]
+
+
+def _by_name(table: PointTable, dialect: Dialect, folder: Path) -> dict[str, Point]:
+    points: dict[str, Point] = {}
+    for _, row in sorted(table.rows.items()):
+        if isinstance(row, Point) and (other := points.setdefault(row.name, row)) is not row:
+            clash = f"registers {other.register} and {row.register} are both named {row.name!r}"
+            raise InputError(f"{table.places[row]}: {clash}; rename one")
+    if not points:
+        raise InputError(f"{folder}: the profile has no points; add points.csv, or extend another profile")
+    if dialect.status_byte:
+        points[STATUS_POINT] = Point(
+            register=0,
+            name=STATUS_POINT,
+            type=Type.STATUS,
+            bank=Bank.STATUS,
+            rate=Rate.LIVE,
+            format=Format.BITS if "status" in table.labels else Format.PLAIN,
+            labels=table.labels.get("status", ()),
+            description="Status byte, read with function 7",
+        )
+    return points
+
+
+def _check_references(profile: Profile, table: PointTable) -> None:
+    in_toml = f"{profile.folders[0] / 'profile.toml'}"
+    named = [*profile.identity.points, *(check.point for check in profile.identity.checks)]
+    references = [(f"{in_toml}: identity", name) for name in named]
+    references += [(table.places[p], name) for p in profile.points.values() for name in unit_points(p)]
+    references += [(f"{in_toml}: dialect.{key}", name) for key, name in dialect_references(profile.dialect)]
+    for place, name in references:
+        if name not in profile.points:
+            raise InputError(f"{place}: no point {quote(name)}; {suggest(name, profile.points)}")
+
+
+def dialect_references(dialect: Dialect) -> list[tuple[str, str]]:
+    """The keys of a dialect that name a point, each with that name."""
+    references = [("composition", name) for name in dialect.composition]
+    for archive, log in dialect.logs.items():
+        keys = {"depth_point": log.depth_point, "position_point": log.position_point}
+        references += [(f"{archive}.{key}", name) for key, name in keys.items() if name]
+    return references

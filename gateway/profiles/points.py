@@ -1,0 +1,122 @@
+"""A point: one named value of a meter, and where its manual puts it."""
+
+from dataclasses import dataclass
+from enum import Enum, StrEnum
+
+
+class Type(StrEnum):
+    BOOL = "bool"
+    U16 = "u16"
+    I16 = "i16"
+    U32 = "u32"
+    I32 = "i32"
+    FLOAT = "float"
+    TEXT = "text"
+    UCS2 = "ucs2"
+    STATUS = "status"
+    """The byte that function 7 returns. It has no register."""
+
+    @property
+    def wide(self) -> bool:
+        return self in (Type.U32, Type.I32, Type.FLOAT)
+
+    @property
+    def textual(self) -> bool:
+        return self in (Type.TEXT, Type.UCS2)
+
+
+class Bank(Enum):
+    """A range of registers of one width, by the first and last number it may have."""
+
+    BOOLEANS = (1001, 2999)
+    INTEGERS = (3001, 3999)
+    LONGS = (5001, 5999)
+    FLOATS = (7001, 7999)
+    WORDS = (1, 9999)
+    """Plain Modbus: every 16-bit word has a number, and a 32-bit value takes two."""
+    STATUS = (0, 0)
+
+    def __init__(self, first: int, last: int) -> None:
+        self.first = first
+        self.last = last
+
+
+class Access(StrEnum):
+    READ = "r"
+    READ_WRITE = "rw"
+    WRITE = "w"
+
+
+class Rate(StrEnum):
+    LIVE = "live"
+    SLOW = "slow"
+    OFF = "off"
+    """Polled only when a device lists it."""
+
+
+class Format(StrEnum):
+    """How a point's number is turned into what it means."""
+
+    PLAIN = ""
+    TIME_1970 = "time1970"
+    TIME_1990 = "time1990"
+    MINUTES_SECONDS = "mmmm.ss"
+    DATE = "mmddyy"
+    DATE_1980 = "mmddyy1980"
+    TIME_OF_DAY = "hhmmss"
+    INVERTED = "inverted"
+    ENUM = "enum"
+    BITS = "bits"
+    SECRET = "secret"
+
+
+@dataclass(frozen=True, slots=True)
+class Label:
+    """A name for one value of an enumeration, or of a bit or field in a word."""
+
+    mask: int | None
+    value: int | None
+    """None stands for every value that no other label of the enumeration has."""
+    name: str
+    symbol: str
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Point:
+    """Points compare by identity: each is made once, when its profile is loaded."""
+
+    register: int
+    name: str
+    type: Type
+    bank: Bank
+    span: int = 1
+    """How many register numbers it takes."""
+    access: Access = Access.READ
+    unit: str = ""
+    meter: str = ""
+    """"orifice" or "turbine" when it applies to that kind only."""
+    rate: Rate = Rate.SLOW
+    format: Format = Format.PLAIN
+    labels: tuple[Label, ...] = ()
+    action: bool = False
+    """Writing it makes something happen, so a write is never repeated."""
+    description: str = ""
+
+    @property
+    def readable(self) -> bool:
+        return self.access is not Access.WRITE
+
+    @property
+    def writable(self) -> bool:
+        return self.access is not Access.READ
+
+    @property
+    def registers(self) -> range:
+        return range(self.register, self.register + self.span)
+
+    @property
+    def size(self) -> int:
+        """Length of its raw value: big-endian bytes, one for a boolean."""
+        if self.type in (Type.BOOL, Type.STATUS):
+            return 1
+        return 4 if self.type.wide else 2 * self.span

@@ -1,0 +1,1 @@
+"""What the gateway knows: live values in memory, records in SQLite."""

@@ -1,0 +1,87 @@
+"""RTU and ASCII frames: building them, and finding replies in a stream that may hold noise.
+
+Replies are framed by their content, never by pauses: radios and terminal servers keep no timing.
+"""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import StrEnum
+
+from pymodbus.framer import FramerAscii, FramerRTU
+from pymodbus.pdu import DecodePDU
+
+from gateway.wire.requests import is_whole_reply, reply_lengths
+
+_RTU = FramerRTU(DecodePDU(False))
+_ASCII = FramerAscii(DecodePDU(False))
+_ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){4,260})\r\n")
+_ASCII_START = re.compile(rb":[0-9A-Fa-f]{0,520}\r?\Z")
+_SHORTEST_RTU = 5
+
+
+class Framing(StrEnum):
+    RTU = "rtu"
+    ASCII = "ascii"
+
+    def frame(self, address: int, pdu: bytes) -> bytes:
+        return (_RTU if self is Framing.RTU else _ASCII).encode(pdu, address, 0)
+
+    def frame_size(self, pdu_size: int) -> int:
+        """Characters on the wire for a PDU of this length."""
+        return pdu_size + 3 if self is Framing.RTU else 2 * pdu_size + 7
+
+    def show(self, frame: bytes) -> str:
+        """A frame as a technician would write it down."""
+        if self is Framing.RTU:
+            return frame.hex(" ").upper()
+        return frame.removesuffix(b"\r\n").decode("latin-1").encode("unicode_escape").decode()
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    """A reply with a good checksum, and where it lay in the buffer."""
+
+    address: int
+    pdu: bytes
+    start: int
+    end: int
+
+
+@dataclass(frozen=True, slots=True)
+class Incomplete:
+    """No frame yet. `begun`: the buffer ends in what looks like the start of one."""
+
+    begun: bool
+
+
+Awaited = Callable[[int, int, int], bool]
+"""Whether (address, function, next byte) is how an expected reply starts."""
+
+
+def find_reply(framing: Framing, buffer: bytes, awaited: Awaited) -> Frame | Incomplete:
+    """The first sound reply in the buffer, skipping whatever lies before it."""
+    return _find_rtu(buffer, awaited) if framing is Framing.RTU else _find_ascii(buffer)
+
+
+def _find_rtu(buffer: bytes, awaited: Awaited) -> Frame | Incomplete:
+    size = len(buffer)
+    for start in range(size - 2):
+        address, function, first = buffer[start : start + 3]
+        for length in reply_lengths(function, first):
+            end = start + length + 3
+            if end > size:
+                # Look no further: the data of a reply still arriving could imitate a short frame.
+                if awaited(address, function, first):
+                    return Incomplete(begun=True)
+            elif FramerRTU.check_CRC(buffer[start : end - 2], int.from_bytes(buffer[end - 2 : end])):
+                return Frame(address, buffer[start + 1 : end - 2], start, end)
+    return Incomplete(begun=0 < size < _SHORTEST_RTU)
+
+
+def _find_ascii(buffer: bytes) -> Frame | Incomplete:
+    for match in _ASCII_FRAME.finditer(buffer):
+        body = bytes.fromhex(match[1].decode())
+        if FramerAscii.check_LRC(body[:-1], body[-1]) and is_whole_reply(body[1:-1]):
+            return Frame(body[0], body[1:-1], match.start(), match.end())
+    return Incomplete(begun=_ASCII_START.search(buffer) is not None)

@@ -1,0 +1,130 @@
+"""Requests to a meter. Each knows which replies could answer it.
+
+Addresses here are as sent on the wire. A PDU is the function code and its data, without the
+meter's address or a checksum.
+"""
+
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+READ_BITS = 1
+READ_REGISTERS = 3
+READ_INPUTS = 4
+WRITE_BIT = 5
+WRITE_REGISTER = 6
+READ_STATUS = 7
+WRITE_REGISTERS = 16
+
+BROADCAST = 0
+_EXCEPTION = 0x80
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """Two requests are equal when they put the same bytes on the wire."""
+
+    pdu: bytes
+    sizes: frozenset[int] = field(default=frozenset(), compare=False)
+    """For a read: how many data bytes its reply may carry."""
+    confirmation: bytes = field(default=b"", compare=False)
+    """For a write: its reply, to the byte."""
+    exclusive: bool = field(default=False, compare=False)
+    """Asking changes the meter, so even an earlier copy's reply must not pass for this one's."""
+
+    @property
+    def function(self) -> int:
+        return self.pdu[0]
+
+    @property
+    def longest_reply(self) -> int:
+        """Length of the longest PDU that could answer."""
+        return len(self.confirmation) or 2 + max(self.sizes)
+
+    def answered_by(self, reply: bytes) -> bool:
+        """Whether a reply has a shape that this request could produce."""
+        function = self.pdu[0]
+        if is_exception(reply):
+            # The Totalflow Enron manual gives the flag both as +128 and as +127.
+            return reply[0] - function in (_EXCEPTION, _EXCEPTION - 1)
+        if self.confirmation:
+            return reply == self.confirmation
+        return reply[0] == function and len(reply_data(reply)) in self.sizes
+
+    def resembles(self, other: "Request") -> bool:
+        """Whether one normal reply could answer both."""
+        if self.confirmation:
+            return self.confirmation == other.confirmation
+        return self.function == other.function and not self.sizes.isdisjoint(other.sizes)
+
+
+def is_exception(reply: bytes) -> bool:
+    return reply[0] >= _EXCEPTION
+
+
+def is_whole_reply(reply: bytes) -> bool:
+    """Whether a PDU is as long as its own content says."""
+    return len(reply) >= 2 and len(reply) in reply_lengths(reply[0], reply[1])
+
+
+def reply_lengths(function: int, first_byte: int) -> tuple[int, ...]:
+    """The possible lengths of a reply PDU that starts with these two bytes; none if it is no reply."""
+    if function in (READ_BITS, READ_REGISTERS, READ_INPUTS):
+        return (2 + first_byte,)
+    if function == READ_STATUS or _EXCEPTION <= function <= _EXCEPTION + WRITE_REGISTERS:
+        return (2,)
+    if function == WRITE_REGISTER:
+        return (5, 7)
+    return (5,) if function in (WRITE_BIT, WRITE_REGISTERS) else ()
+
+
+def reply_data(reply: bytes) -> bytes:
+    """The data of a normal reply, without its function code or byte count."""
+    return reply[2:] if reply[0] <= READ_INPUTS else reply[1:]
+
+
+def read(
+    function: int, address: int, quantity: int, sizes: Iterable[int], *, exclusive: bool = False
+) -> Request:
+    """Any read. The sizes are the caller's to give: a register may be two bytes, four, or a record."""
+    return Request(struct.pack(">BHH", function, address, quantity), frozenset(sizes), exclusive=exclusive)
+
+
+def read_status() -> Request:
+    return Request(bytes([READ_STATUS]), frozenset([1]))
+
+
+def write_bit(address: int, on: bool) -> Request:
+    pdu = struct.pack(">BHH", WRITE_BIT, address, 0xFF00 if on else 0)
+    return Request(pdu, confirmation=pdu, exclusive=True)
+
+
+def write_register(address: int, data: bytes) -> Request:
+    """Function 6, with four data bytes for a four-byte register."""
+    pdu = struct.pack(">BH", WRITE_REGISTER, address) + data
+    return Request(pdu, confirmation=pdu, exclusive=True)
+
+
+def write_registers(address: int, quantity: int, data: bytes) -> Request:
+    head = struct.pack(">BHH", WRITE_REGISTERS, address, quantity)
+    return Request(head + bytes([len(data)]) + data, confirmation=head, exclusive=True)
+
+
+def describe_request(pdu: bytes) -> str:
+    if pdu[0] == READ_STATUS:
+        return "read status"
+    function, address, second = struct.unpack_from(">BHH", pdu)
+    if function == WRITE_BIT:
+        return f"write bit {address} {'on' if second else 'off'}"
+    if function == WRITE_REGISTER:
+        return f"write register {address}"
+    verb = {READ_BITS: "read bits", WRITE_REGISTERS: "write registers"}.get(function, "read registers")
+    return f"{verb} at {address}, quantity {second}"
+
+
+def describe_reply(pdu: bytes) -> str:
+    if is_exception(pdu):
+        return f"exception {pdu[1]}"
+    if pdu[0] in (WRITE_BIT, WRITE_REGISTER, WRITE_REGISTERS):
+        return "write confirmed"
+    return f"{len(reply_data(pdu))} data bytes"
