@@ -1,0 +1,204 @@
+"""What the store keeps for good: records, gaps and writes, each with its one JSON form.
+
+The broker, `wellgate export` and the status page all show that form, and the store holds it.
+"""
+
+import json
+import math
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from enum import StrEnum
+from typing import Any, ClassVar, Self
+
+from gateway.profiles.times import iso_utc
+from gateway.profiles.values import Value
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """One hourly, daily or event record of a meter."""
+
+    device: str
+    archive: str
+    id: str
+    time: float | None
+    """The meter's stamp in UTC. None when the stamp is no possible date."""
+    local_time: datetime | None
+    sequence: int
+    """The meter's sequence number or ring index. Enron events have none, and are counted as they come."""
+    closed: bool
+    fields: Mapping[str, Value]
+    """None stands for NaN, infinity, or bytes that mean nothing."""
+    raw: bytes
+    gas_day: date | None = None
+    stamp: str | None = None
+    """Of a flow record: whether its time is the "start" or the "end" of its period."""
+    flag: str | None = None
+    """Why the record is doubtful, and the setting that would explain it."""
+
+    @property
+    def topic(self) -> str:
+        return self.archive
+
+    def to_json(self) -> dict[str, Any]:
+        body: dict[str, Any] = {
+            "id": self.id,
+            "time": _iso(self.time),
+            "local_time": self.local_time and self.local_time.isoformat(),
+            "sequence": self.sequence,
+            "closed": self.closed,
+            "fields": dict(self.fields),
+            "raw": self.raw.hex(),
+        }
+        if self.archive == "daily":
+            body["gas_day"] = self.gas_day and self.gas_day.isoformat()
+        bad = {name: "bad" for name, value in self.fields.items() if value is None}
+        extras = {"stamp": self.stamp, "flag": self.flag, "quality": bad}
+        return body | {key: value for key, value in extras.items() if value}
+
+    @classmethod
+    def from_json(cls, device: str, archive: str, body: Mapping[str, Any]) -> Self:
+        return cls(
+            device=device,
+            archive=archive,
+            id=body["id"],
+            time=_seconds(body["time"]),
+            local_time=body["local_time"] and datetime.fromisoformat(body["local_time"]),
+            sequence=body["sequence"],
+            closed=body["closed"],
+            fields=body["fields"],
+            raw=bytes.fromhex(body["raw"]),
+            gas_day=date.fromisoformat(body["gas_day"]) if body.get("gas_day") else None,
+            stamp=body.get("stamp"),
+            flag=body.get("flag"),
+        )
+
+
+class GapReason(StrEnum):
+    OVERWRITTEN = "overwritten"
+    RESTARTED = "log_restarted"
+    UNREADABLE = "unreadable"
+    REPLY_LOST = "reply_lost"
+    ACKNOWLEDGED = "acknowledged_elsewhere"
+    STORE_DAMAGED = "store_damaged"
+
+
+@dataclass(frozen=True, slots=True)
+class Edge:
+    """The collected record on one side of a gap."""
+
+    sequence: int
+    time: float | None
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """Records that were, or may have been, missed."""
+
+    topic: ClassVar[str] = "gaps"
+
+    device: str
+    archive: str
+    id: str
+    time: float
+    """When it was found."""
+    reason: GapReason
+    detail: str
+    after: Edge | None = None
+    before: Edge | None = None
+    count: int | None = None
+    """None when the meter cannot tell."""
+
+    def to_json(self) -> dict[str, Any]:
+        edges = {"after": self.after, "before": self.before}
+        return {
+            "id": self.id,
+            "time": iso_utc(self.time),
+            "archive": self.archive,
+            "range": {
+                side: e and {"sequence": e.sequence, "time": _iso(e.time)} for side, e in edges.items()
+            },
+            "count": self.count,
+            "reason": self.reason.value,
+            "detail": self.detail,
+        }
+
+    @classmethod
+    def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
+        edges = {side: e and Edge(e["sequence"], _seconds(e["time"])) for side, e in body["range"].items()}
+        found = datetime.fromisoformat(body["time"]).timestamp()
+        reason = GapReason(body["reason"])
+        return cls(
+            device, body["archive"], body["id"], found, reason, body["detail"], count=body["count"], **edges
+        )
+
+
+class Outcome(StrEnum):
+    PENDING = "pending"
+    """Journalled, and about to be sent. It is published once it has another outcome."""
+    CONFIRMED = "confirmed"
+    DENIED = "denied"
+    """By the gateway: nothing was sent."""
+    REFUSED = "refused"
+    """By the meter."""
+    UNANSWERED = "unanswered"
+    """The meter may have acted on it."""
+    INTERRUPTED = "interrupted"
+    """The gateway stopped before the answer. The meter may have acted on it."""
+
+
+@dataclass(frozen=True, slots=True)
+class Write:
+    """One attempt to change a meter. Journal it before sending, and again with its outcome."""
+
+    topic: ClassVar[str] = "writes"
+
+    device: str
+    time: float
+    who: str
+    point: str
+    old: Value
+    new: Value
+    outcome: Outcome = Outcome.PENDING
+    detail: str = ""
+    id: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "time": iso_utc(self.time),
+            "who": self.who,
+            "point": self.point,
+            "old": finite(self.old),
+            "new": finite(self.new),
+            "outcome": self.outcome.value,
+            "detail": self.detail,
+        }
+
+    @classmethod
+    def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
+        asked = datetime.fromisoformat(body["time"]).timestamp()
+        return cls(device, **{**body, "time": asked, "outcome": Outcome(body["outcome"])})
+
+
+Entry = Record | Gap | Write
+
+
+def payload(entry: Entry) -> str:
+    """An entry as one line of JSON."""
+    return json.dumps(entry.to_json(), separators=(",", ":"), allow_nan=False)
+
+
+def finite(value: Value) -> Value:
+    """JSON has no NaN and no infinity."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _iso(moment: float | None) -> str | None:
+    return None if moment is None else iso_utc(moment)
+
+
+def _seconds(text: str | None) -> float | None:
+    return None if text is None else datetime.fromisoformat(text).timestamp()
