@@ -42,10 +42,10 @@ def suggest(word: object, choices: Iterable[str]) -> str:
     return f"did you mean {known[near[0]]!r}?"
 
 
-def validate(model: type[_S], data: Mapping[str, Any], where: str) -> _S:
+def validate(model: type[_S], data: Mapping[str, Any], where: str, context: object = None) -> _S:
     """Check a table against its model. `where` begins each line of the error."""
     try:
-        return model.model_validate(data)
+        return model.model_validate(data, context=context)
     except ValidationError as error:
         # A misspelt key is also a missing one; the spelling is the mistake to show first.
         mistakes = sorted(error.errors(), key=lambda mistake: mistake["type"] != "extra_forbidden")

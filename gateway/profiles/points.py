@@ -35,6 +35,8 @@ class Bank(Enum):
     WORDS = (1, 9999)
     """Plain Modbus: every 16-bit word has a number, and a 32-bit value takes two."""
     STATUS = (0, 0)
+    DERIVED = (0, -1)
+    """Not read by its own address: worked out by the gateway, or part of a larger reply."""
 
     def __init__(self, first: int, last: int) -> None:
         self.first = first

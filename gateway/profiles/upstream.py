@@ -1,8 +1,12 @@
 """The Modbus TCP map: the address at which a PLC finds each thing, before any zero-based shift."""
 
+import functools
+import itertools
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from gateway.profiles.points import Bank, Point
+from gateway.profiles.profile import Profile
 
 GROUP_DEFINITION = range(200, 250)
 INTEGER_GROUP_SIZE = 47
@@ -45,3 +49,37 @@ def poll_group_addresses(group: int) -> range:
     """For a PG&E poll group, numbered from 1."""
     first = POLL_GROUP_BASE + 2 * POLL_GROUP_SIZE * (group - 1)
     return range(first, first + 2 * POLL_GROUP_SIZE)
+
+
+@functools.lru_cache(maxsize=32)
+def bank_ranges(profile: Profile) -> Mapping[Bank, range]:
+    """The addresses from each bank's first point to its last, with the spares on either side."""
+    ranges = {}
+    for bank, points in itertools.groupby(sorted(profile.points.values(), key=_order), lambda p: p.bank):
+        first, *_, last = 2 * list(points)
+        width = len(addresses(last)) // last.span
+        before = _run(profile.spares, range(first.register - 1, bank.first - 1, -1))
+        after = _run(profile.spares, range(last.registers.stop, bank.last + 1))
+        ranges[bank] = range(addresses(first).start - width * before, addresses(last).stop + width * after)
+    return ranges
+
+
+def _order(point: Point) -> tuple[str, int]:
+    return point.bank.name, point.register
+
+
+def _run(members: frozenset[int], numbers: range) -> int:
+    return len(list(itertools.takewhile(members.__contains__, numbers)))
+
+
+def fixed_ranges(profile: Profile, poll_groups: Iterable[int] = ()) -> dict[str, range]:
+    """Every range of registers that a custom group must keep clear of, by what it holds."""
+    banks = bank_ranges(profile).items()
+    return {
+        **{f"the meter's {bank.name.lower()}": span for bank, span in banks if bank is not Bank.BOOLEANS},
+        **{f"poll group {group}": poll_group_addresses(group) for group in poll_groups},
+        **{f"the {archive} slots": slots.addresses for archive, slots in SLOTS.items()},
+        "the integer group's definition": GROUP_DEFINITION,
+        "the integer group's scales": GROUP_SCALES,
+        "the status block": STATUS_BLOCK,
+    }

@@ -1,0 +1,70 @@
+"""The `[mqtt]` and `[sparkplug]` tables."""
+
+from dataclasses import dataclass
+from typing import Annotated, Self
+from urllib.parse import urlsplit
+
+from pydantic import Field, PlainValidator, field_validator, model_validator
+
+from gateway.config.fields import FROM_ENVIRONMENT, ONE_OR_MANY, Endpoint, KeyFile, Name, Secret, check_name
+from gateway.profiles.errors import Settings
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+@dataclass(frozen=True, slots=True)
+class BrokerUrl:
+    endpoint: Endpoint
+    tls: bool
+
+    def __str__(self) -> str:
+        return f"{'mqtts' if self.tls else 'mqtt'}://{self.endpoint}"
+
+
+def _url(value: object) -> BrokerUrl:
+    # The text is never quoted back: it may hold a password.
+    if "@" in str(value):
+        raise ValueError("a URL takes no user or password; use the keys username and password")
+    try:
+        parts = urlsplit(str(value).strip())
+        if parts.hostname and not parts.path.strip("/"):
+            return BrokerUrl(
+                Endpoint(parts.hostname, parts.port or _PORTS[parts.scheme]), parts.scheme == "mqtts"
+            )
+    except (KeyError, ValueError):
+        pass
+    raise ValueError('not a broker\'s URL; write "mqtt://host:1883", or "mqtts://host:8883" for TLS')
+
+
+class BrokerSettings(Settings):
+    """The connection keys that both MQTT outputs take."""
+
+    url: Annotated[tuple[Annotated[BrokerUrl, PlainValidator(_url)], ...], ONE_OR_MANY] = Field(min_length=1)
+    username: Annotated[str, FROM_ENVIRONMENT] | None = None
+    password: Secret | None = None
+    ca_file: KeyFile | None = None
+    cert_file: KeyFile | None = None
+    key_file: KeyFile | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.password and self.username is None:
+            raise ValueError("a password needs a username; add one")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs its certificate; add cert_file")
+        if (self.ca_file or self.cert_file) and not any(url.tls for url in self.url):
+            raise ValueError('certificates are used only with TLS; begin the url with "mqtts://"')
+        return self
+
+
+class MqttSettings(BrokerSettings):
+    prefix: str = "wellgate"
+
+    @field_validator("prefix")
+    @classmethod
+    def _levels(cls, prefix: str) -> str:
+        return "/".join(map(check_name, prefix.strip("/").split("/")))
+
+
+class SparkplugSettings(BrokerSettings):
+    group: Name

@@ -1,0 +1,191 @@
+"""Resolving a `[[device]]` table against its profile."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import tzinfo
+from pathlib import Path
+
+from gateway.config import groups
+from gateway.config.line import LineSettings
+from gateway.config.models import DeviceTable, WritableEntry
+from gateway.config.point_list import read_point_list
+from gateway.config.site import Device, FloatGroup, IntegerGroup, Limits
+from gateway.profiles import upstream
+from gateway.profiles.addressing import Addressing
+from gateway.profiles.dialect import Dialect, overlay
+from gateway.profiles.errors import InputError, quote, suggest, validate
+from gateway.profiles.loader import dialect_references
+from gateway.profiles.points import Point, Rate
+from gateway.profiles.profile import Profile
+
+_GROUP = "integer_group"
+_LEAST_STALE_AFTER = 10.0
+
+
+@contextmanager
+def blamed(place: str) -> Iterator[None]:
+    """Report any ValueError as a mistake at this place in the file."""
+    try:
+        yield
+    except ValueError as error:
+        raise InputError("\n".join(f"{place}: {line}" for line in str(error).split("\n"))) from None
+
+
+class DeviceResolver:
+    """`place` begins each error; `folder` is where a point list is looked for."""
+
+    def __init__(self, table: DeviceTable, profile: Profile, place: str, folder: Path) -> None:
+        self._table = table
+        self._profile = profile
+        self._place = place
+        self._folder = folder
+        self._dialect = self._overridden_dialect()
+        self._addressing = Addressing(self._dialect, table.rp16)
+        self._rates: dict[Point, Rate] = {}
+        self._deadbands: dict[Point, float] = {}
+
+    def resolve(self, line: LineSettings, zone: tzinfo) -> Device:
+        table = self._table
+        self._check_abilities(line)
+        self._choose_points()
+        writable = self._writable()
+        group_writable = any(map(_names_group, table.writable))
+        integer_group, float_group = self._groups(group_writable)
+        with blamed(f"{self._place}.deadbands"):
+            self._deadbands |= {self._profile.find(name): band for name, band in table.deadbands.items()}
+        return Device(
+            name=table.name,
+            line=line,
+            profile=self._profile,
+            addressing=self._addressing,
+            address=table.address,
+            unit=table.address if table.unit is None else table.unit,
+            zone=table.timezone or zone,
+            poll=table.poll,
+            slow_poll=table.slow_poll,
+            stale_after=table.stale_after or max(3 * table.poll, _LEAST_STALE_AFTER),
+            points={p: self._rates[p] for p in self._profile.points.values() if p in self._rates},
+            deadbands=self._deadbands,
+            archives=tuple(dict.fromkeys(self._dialect.logs if table.archives is None else table.archives)),
+            archive_poll=table.archive_poll,
+            acknowledge_events=table.acknowledge_events,
+            writable=writable,
+            group_writable=group_writable,
+            radio_group=table.radio_group,
+            poll_groups=tuple(sorted(set(table.poll_groups))),
+            integer_group=integer_group,
+            float_group=float_group,
+        )
+
+    def _overridden_dialect(self) -> Dialect:
+        if not self._table.dialect:
+            return self._profile.dialect
+        merged = overlay(self._profile.dialect.model_dump(), self._table.dialect)
+        dialect = validate(Dialect, merged, f"{self._place}.dialect.")
+        self._require(
+            "dialect.numbering",
+            dialect.numbering == self._profile.dialect.numbering,
+            "the register table depends on it; make a profile of your own",
+        )
+        for key, name in dialect_references(dialect):
+            hint = "" if name in self._profile.points else suggest(name, self._profile.points)
+            self._require(f"dialect.{key}", not hint, f"no point {quote(name)}; {hint}")
+        return dialect
+
+    def _require(self, key: str, holds: object, message: str) -> None:
+        if not holds:
+            raise InputError(f"{self._place}.{key}: {message}")
+
+    def _check_abilities(self, line: LineSettings) -> None:
+        table, dialect, model = self._table, self._dialect, self._profile.name
+        spoken = " or ".join(f'"{framing}"' for framing in dialect.framings)
+        wrong_framing = f'line {line.name!r} has framing = "{line.framing}", but {model} speaks only {spoken}'
+        self._require("line", line.framing in dialect.framings, f"{wrong_framing}; change the line's framing")
+        for key, able in (
+            ("rp16", dialect.has_rp16),
+            ("radio_group", dialect.radio_groups),
+            ("poll_groups", max(table.poll_groups, default=0) <= dialect.poll_groups),
+        ):
+            self._require(
+                key, able or not getattr(table, key), f"{model} has no such setting; remove the key"
+            )
+        for archive in table.archives or ():
+            message = f"{model} has no {archive} log; {suggest(archive, dialect.logs)}"
+            self._require("archives", archive in dialect.logs, message)
+
+    def _choose_points(self) -> None:
+        listed, profile = self._table.points, self._profile
+        if listed is None:
+            wanted = (p for p in profile.points.values() if p.readable and p.rate is not Rate.OFF)
+            self._rates = {p: p.rate for p in wanted if self._addressing.reaches(p.bank, p.register)}
+            return
+        with blamed(f"{self._place}.points"):
+            if isinstance(listed, str):
+                found = read_point_list(self._folder / listed, profile)
+                self._deadbands = {point: band for point, band in found.items() if band is not None}
+            else:
+                found = dict.fromkeys(point for entry in listed for point in profile.select(entry))
+            for point in found:
+                self._poll(point)
+
+    def _poll(self, point: Point) -> None:
+        if not point.readable:
+            raise ValueError(f"{point.name} can only be written; list it in writable instead")
+        self._check_reach(point)
+        self._rates[point] = Rate.LIVE
+
+    def _check_reach(self, point: Point) -> None:
+        if not self._addressing.reaches(point.bank, point.register):
+            raise ValueError(f"{point.name} has no address with this device's dialect; check its bases")
+
+    def _writable(self) -> dict[Point, Limits]:
+        limits = {}
+        with blamed(f"{self._place}.writable"):
+            for entry in self._table.writable:
+                if _names_group(entry):
+                    continue
+                point = self._profile.find(entry.point)
+                if not point.writable or not self._dialect.write_functions:
+                    raise ValueError(f"the manual has {point.name} ({point.register}) read-only; remove it")
+                if point in limits:
+                    raise ValueError(f"{point.name} is listed twice; keep one entry")
+                self._check_reach(point)
+                limits[point] = Limits(entry.min, entry.max)
+                if point.readable:
+                    self._rates.setdefault(point, Rate.SLOW)
+        return limits
+
+    def _groups(self, plc_defined: bool) -> tuple[IntegerGroup | None, FloatGroup | None]:
+        table, profile = self._table, self._profile
+        taken = upstream.fixed_ranges(profile, table.poll_groups)
+        integers = floats = None
+        if table.integer_group:
+            with blamed(f"{self._place}.integer_group"):
+                integers = groups.integer_group(table.integer_group, profile, self._dialect)
+                if plc_defined and integers.on_device:
+                    raise ValueError("a PLC cannot define a group on the meter; set on_device = false")
+                wanted = range(
+                    integers.base, integers.base + (len(integers.entries) or upstream.INTEGER_GROUP_SIZE)
+                )
+                for point, _ in integers.entries:
+                    self._poll_source(point)
+            with blamed(f"{self._place}.integer_group.base"):
+                groups.check_room(wanted, taken.items())
+            taken["the integer group"] = wanted
+        if table.float_group:
+            with blamed(f"{self._place}.float_group"):
+                floats = groups.float_group(table.float_group, profile, self._dialect)
+                for point in floats.entries:
+                    self._poll_source(point)
+            with blamed(f"{self._place}.float_group.base"):
+                size = 2 * (len(floats.entries) or upstream.FLOAT_GROUP_SIZE)
+                groups.check_room(range(floats.base, floats.base + size), taken.items())
+        return integers, floats
+
+    def _poll_source(self, point: Point | None) -> None:
+        if point is not None:
+            self._poll(point)
+
+
+def _names_group(entry: WritableEntry) -> bool:
+    return str(entry.point).strip().lower() == _GROUP

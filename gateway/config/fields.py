@@ -1,0 +1,110 @@
+"""Kinds of value that recur in a site file: names, addresses, zones, paths and secrets."""
+
+import os
+import re
+import zoneinfo
+from dataclasses import dataclass
+from datetime import timedelta, timezone, tzinfo
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, SecretStr, ValidationInfo
+
+from gateway.profiles.errors import quote, suggest
+
+_LONGEST_NAME = 64
+_OFFSET = re.compile(r"(?:UTC|GMT)?([-+\u2212])(\d{1,2})(?::?([0-5]\d))?", re.IGNORECASE)
+_ENDPOINT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):(\d{1,5})")
+_VARIABLE = re.compile(r"\$\{(\w+)\}")
+
+
+@dataclass(frozen=True, slots=True)
+class Origin:
+    """What validators know about the file that they check."""
+
+    folder: Path
+    secrets: bool
+    """False when no output will start, so passwords and key files need not be at hand."""
+
+
+class Endpoint(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_endpoint(value: object) -> Endpoint:
+    """From "host:port". With no host it is loopback."""
+    text = str(value).strip()
+    match = _ENDPOINT.fullmatch(f":{text}" if text.isdigit() else text)
+    if not match or not 0 < int(match[3]) <= 65535:
+        raise ValueError(f'{quote(value)} is not a host and a port from 1 to 65535, as in "127.0.0.1:5020"')
+    return Endpoint(match[1] or match[2] or "127.0.0.1", int(match[3]))
+
+
+def parse_zone(value: object) -> tzinfo:
+    """From a name such as "America/Chicago", in any case, or an offset such as "-06:00"."""
+    text = str(value).strip()
+    if match := _OFFSET.fullmatch(text):
+        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
+        if offset > timedelta(hours=14):
+            raise ValueError(f"{quote(text)} is more than 14 hours from UTC; check the offset")
+        return timezone(offset if match[1] == "+" else -offset)
+    try:
+        return zoneinfo.ZoneInfo(text)
+    except (KeyError, ValueError, OSError):
+        zones = {zone.lower(): zone for zone in sorted(zoneinfo.available_timezones())}
+    if text.lower() in zones:
+        return zoneinfo.ZoneInfo(zones[text.lower()])
+    by_city = [zone for key, zone in zones.items() if key.endswith(f"/{text.lower()}")]
+    hint = suggest(text, by_city or zones.values())
+    raise ValueError(f'unknown time zone {quote(text)}; {hint} (an offset such as "-06:00" also works)')
+
+
+def check_name(name: str) -> str:
+    """Names become levels of MQTT topics and parts of URLs."""
+    safe = "".join(c if c.isprintable() and c not in "/\\+#" else "-" for c in name).strip().lstrip("$.")
+    safe = safe[:_LONGEST_NAME].strip()
+    if name != safe or not name:
+        rule = f"use 1 to {_LONGEST_NAME} characters, none of / \\ + #, and no leading $, dot or space"
+        hint = f"; did you mean {safe!r}?" if safe else ""
+        raise ValueError(f"{quote(name)} would break an MQTT topic: {rule}{hint}")
+    return name
+
+
+def _in_folder(value: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(value):
+        raise ValueError("a path cannot hold a NUL character; remove it")
+    return Path(os.path.abspath(info.context.folder / value)) if info.context else value
+
+
+def _readable(path: Path, info: ValidationInfo) -> Path:
+    if info.context and info.context.secrets and not (os.path.isfile(path) and os.access(path, os.R_OK)):
+        raise ValueError(f"cannot read {path}; check the path and its permissions")
+    return path
+
+
+def _from_environment(value: Any, info: ValidationInfo) -> Any:
+    match = _VARIABLE.fullmatch(value) if isinstance(value, str) else None
+    if match is None or (info.context and not info.context.secrets):
+        return value
+    if not os.environ.get(match[1]):
+        raise ValueError(f"the environment variable {match[1]} is not set; set it before starting")
+    return os.environ[match[1]]
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int) else value
+
+
+ONE_OR_MANY = BeforeValidator(_listed)
+Name = Annotated[str, AfterValidator(check_name)]
+Zone = Annotated[tzinfo, PlainValidator(parse_zone)]
+Listen = Annotated[Endpoint, PlainValidator(parse_endpoint)]
+SitePath = Annotated[Path, AfterValidator(_in_folder)]
+KeyFile = Annotated[SitePath, AfterValidator(_readable)]
+FROM_ENVIRONMENT = BeforeValidator(_from_environment)
+Secret = Annotated[SecretStr, FROM_ENVIRONMENT]
+Seconds = Annotated[float, Field(gt=0, le=7 * 86400)]

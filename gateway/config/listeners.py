@@ -1,0 +1,65 @@
+"""The `[[modbus]]` and `[web]` tables: the ports that the gateway listens on."""
+
+import ipaddress
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+
+from gateway.config.fields import ONE_OR_MANY, Endpoint, Listen, Secret
+from gateway.profiles.dialect import LOWER, UPPER
+from gateway.profiles.errors import Settings, quote
+from gateway.wire.orders import WordOrder
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+
+
+def _network(value: object) -> Network:
+    try:
+        return ipaddress.ip_network(str(value).strip(), strict=False)
+    except ValueError:
+        raise ValueError(f'{quote(value)} is not an IP address or a network, as in "10.0.0.0/24"') from None
+
+
+def _rp16_order(value: Any) -> Any:
+    return {"1": WordOrder.ABCD, "2": WordOrder.CDAB}.get(str(value), value)
+
+
+class ModbusSettings(Settings):
+    listen: Listen = Endpoint("127.0.0.1", 5020)
+    word_order: Annotated[WordOrder, UPPER, BeforeValidator(_rp16_order)] = WordOrder.ABCD
+    zero_based: bool = False
+    on_stale: Annotated[Literal["exception", "hold"], LOWER] = "exception"
+    allow: Annotated[tuple[Annotated[Network, PlainValidator(_network)], ...] | None, ONE_OR_MANY] = None
+    writes: bool = False
+    max_connections: int = Field(64, ge=1, le=1000)
+    idle_timeout: float = Field(600.0, ge=0, le=7 * 86400)
+    """0: never."""
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if self.writes and not self.allow:
+            raise ValueError('writes = true needs the PLCs\' addresses, as in allow = ["10.0.0.5"]')
+        return self
+
+    def admits(self, host: str) -> bool:
+        address = ipaddress.ip_address(host)
+        address = getattr(address, "ipv4_mapped", None) or address
+        return self.allow is None or any(address in network for network in self.allow)
+
+
+class WebSettings(Settings):
+    listen: Listen = Endpoint("127.0.0.1", 8080)
+    password: Secret | None = None
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        if not is_loopback(self.listen.host) and not self.password:
+            raise ValueError('listening beyond loopback needs a password; add password = "${WEB_PASSWORD}"')
+        return self
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"

@@ -1,0 +1,45 @@
+"""A device's `points` given as a CSV file: a bare list, or a table such as `wellgate map` prints."""
+
+from pathlib import Path
+
+from gateway.profiles.errors import InputError
+from gateway.profiles.files import Row, decimal_number, find_table, read_text, split_lines
+from gateway.profiles.points import Point
+from gateway.profiles.profile import Profile
+
+_KEYS = ("point", "name", "register", "points")
+
+
+def read_point_list(path: Path, profile: Profile) -> dict[Point, float | None]:
+    """The points in the file, each with its deadband if it has one."""
+    points: dict[Point, float | None] = {}
+    for row in _rows(path):
+        with row.blamed():
+            deadband = decimal_number(row["deadband"]) if row["deadband"] else None
+            if deadband is not None and deadband < 0:
+                raise ValueError("a deadband cannot be negative; remove the sign")
+            points |= dict.fromkeys(_select(row, profile), deadband)
+    if not points:
+        raise InputError(f"{path}: no points in the file; list one name or register number a line")
+    return points
+
+
+def _rows(path: Path) -> list[Row]:
+    text = read_text(path)
+    for key in _KEYS:
+        rows = find_table(path, text, [key], ["deadband", *_KEYS])
+        if rows is not None:
+            return rows
+    delimiter = next((mark for mark in ";\t" if mark in text), ",")
+    lines = split_lines(path, text, delimiter)
+    return [Row(place, {"point": cell}) for place, cells in lines for cell in cells if cell]
+
+
+def _select(row: Row, profile: Profile) -> list[Point]:
+    references = [row[key] for key in _KEYS if row[key]]
+    if not references:
+        raise ValueError("the row names no point; fill in a name or a register number")
+    first, *others = (profile.select(reference) for reference in references)
+    if any(other != first for other in others):
+        raise ValueError(f"{' and '.join(references)} are different points; keep the one you mean")
+    return first

@@ -1,0 +1,98 @@
+"""A checked site: what the rest of the gateway works from. Equal settings compare equal."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import tzinfo
+from pathlib import Path
+
+from gateway.config.brokers import MqttSettings, SparkplugSettings
+from gateway.config.line import LineSettings
+from gateway.config.listeners import ModbusSettings, WebSettings
+from gateway.profiles.addressing import Addressing
+from gateway.profiles.dialect import Dialect
+from gateway.profiles.errors import InputError, quote, suggest
+from gateway.profiles.points import Point, Rate
+from gateway.profiles.profile import Profile
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    min: float | None = None
+    max: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class IntegerGroup:
+    base: int
+    on_device: bool
+    signed: bool
+    entries: tuple[tuple[Point | None, float], ...]
+    """Each source, None for a null entry, with its scale."""
+
+
+@dataclass(frozen=True, slots=True)
+class FloatGroup:
+    base: int
+    on_device: bool
+    entries: tuple[Point | None, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Device:
+    name: str
+    line: LineSettings
+    profile: Profile
+    addressing: Addressing
+    address: int
+    unit: int
+    zone: tzinfo
+    poll: float
+    slow_poll: float
+    stale_after: float
+    points: Mapping[Point, Rate]
+    """What is polled and served, in register order."""
+    deadbands: Mapping[Point, float]
+    archives: tuple[str, ...]
+    archive_poll: float
+    acknowledge_events: bool
+    writable: Mapping[Point, Limits]
+    group_writable: bool
+    """A PLC may define the gateway's integer group."""
+    radio_group: int | None
+    poll_groups: tuple[int, ...]
+    integer_group: IntegerGroup | None
+    float_group: FloatGroup | None
+
+    @property
+    def dialect(self) -> Dialect:
+        """The profile's dialect, with this device's overrides."""
+        return self.addressing.dialect
+
+    @property
+    def subject(self) -> str:
+        """How logs and problems name it."""
+        return f"device {self.name}"
+
+    def period(self, rate: Rate) -> float:
+        return self.poll if rate is Rate.LIVE else self.slow_poll
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    name: str
+    path: Path
+    data_dir: Path
+    max_store_bytes: int
+    lines: tuple[LineSettings, ...]
+    devices: tuple[Device, ...]
+    modbus: tuple[ModbusSettings, ...]
+    mqtt: MqttSettings | None
+    sparkplug: SparkplugSettings | None
+    web: WebSettings | None
+
+    def device(self, name: str) -> Device:
+        """Raises InputError with the nearest name."""
+        devices = {device.name: device for device in self.devices}
+        if name not in devices:
+            raise InputError(f"{self.path}: no device {quote(name)}; {suggest(name, devices)}")
+        return devices[name]

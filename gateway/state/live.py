@@ -1,0 +1,209 @@
+"""One meter's live values, each with its time and quality. The field writes; the outputs read.
+
+Ages run on the event loop's monotonic clock, so a step of the system clock makes nothing fresh or stale.
+"""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import dataclass
+from enum import IntEnum, IntFlag, StrEnum
+
+from gateway.config.site import Device
+from gateway.profiles import values
+from gateway.profiles.points import Format, Point
+from gateway.state.traffic import Traffic
+
+
+class Presence(IntEnum):
+    NOT_HEARD = 0
+    ONLINE = 1
+    OFFLINE = 2
+
+
+class Flag(IntFlag):
+    """The flags word of the status block."""
+
+    GROUP_OVERFLOW = 1
+    WRONG_IDENTITY = 2
+
+
+class Quality(StrEnum):
+    GOOD = "good"
+    STALE = "stale"
+    BAD = "bad"
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    raw: bytes
+    """Big-endian, whatever the meter's word order."""
+    time: float
+    due: float
+    """When the next read is expected, on the monotonic clock."""
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A point's meaning, as MQTT and the page show it. A stale sample keeps its last value."""
+
+    value: values.Value
+    quality: Quality
+    time: float | None
+
+
+Listener = Callable[["DeviceState", Collection[Point]], None]
+
+
+class DeviceState:
+    def __init__(self, device: Device, listeners: Collection[Listener] = ()) -> None:
+        self.device = device
+        self.points: dict[Point, None] = dict.fromkeys(device.points)
+        """What is served, in order. `readings` also holds what is read only for the gateway's own use."""
+        self.readings: dict[Point, Reading] = {}
+        self.refused: set[Point] = set()
+        self.presence = Presence.NOT_HEARD
+        self.reason = "not yet heard"
+        """Why the meter is not online, or why its latest poll failed."""
+        self.since = time.time()
+        """When `presence` last changed."""
+        self.heard_at = -math.inf
+        self.polls = 0
+        self.flags = Flag(0)
+        self.traffic = Traffic()
+        self.version = 0
+        """Rises with every change, so an output can keep what it built from an unchanged state."""
+        self._listeners = listeners
+        self._loop = asyncio.get_running_loop()
+        self._watch: asyncio.TimerHandle | None = None
+        self._stale: set[Point] = set()
+
+    # For the outputs
+
+    @property
+    def silent_for(self) -> float:
+        """Seconds since the last good reply; infinite when there was none."""
+        return self._loop.time() - self.heard_at
+
+    def fresh_until(self, reading: Reading) -> float:
+        return min(self.heard_at, reading.due) + self.device.stale_after
+
+    def published(self) -> list[Point]:
+        """The served points that may be shown by name."""
+        return [point for point in self.points if point.format is not Format.SECRET]
+
+    def sample(self, point: Point) -> Sample:
+        reading = self.readings.get(point)
+        if reading is None:
+            return Sample(None, Quality.BAD if point in self.refused else Quality.STALE, None)
+        try:
+            value = values.decode(point, reading.raw, self.device.zone, reading.time)
+        except ValueError:
+            return Sample(None, Quality.BAD, reading.time)
+        fresh = self._loop.time() < self.fresh_until(reading)
+        return Sample(value, Quality.GOOD if fresh else Quality.STALE, reading.time)
+
+    def unit(self, point: Point) -> str | None:
+        """None while it depends on a unit register that has not been read."""
+        return values.unit_of(point, self._named)
+
+    def identity(self) -> dict[str, values.Value]:
+        profile = self.device.profile
+        points = (profile.points[name] for name in profile.identity.points)
+        return {point.name: self.sample(point).value for point in points if point in self.readings}
+
+    def _named(self, name: str) -> tuple[Point, bytes] | None:
+        point = self.device.profile.points[name]
+        return (point, self.readings[point].raw) if point in self.readings else None
+
+    # For the field
+
+    def file(self, raws: Mapping[Point, bytes], period: float) -> None:
+        """Keep what one good reply brought. The next read of it is due in `period` seconds."""
+        self.heard_at, now = self._loop.time(), time.time()
+        due = self.heard_at + period
+        for point, raw in raws.items():
+            self.readings[point] = Reading(raw, now, due)
+        self.refused.difference_update(raws)
+        self._stale.difference_update(raws)
+        self.touch()
+        if self.presence is not Presence.ONLINE:
+            self._become(Presence.ONLINE, "")
+        if self._watch is None:
+            self._watch = self._loop.call_at(self.heard_at + self.device.stale_after, self._check_ages)
+
+    def serve(self, points: Iterable[Point]) -> None:
+        """Serve more than the site file lists, such as a value that the gateway works out."""
+        self.points.update(dict.fromkeys(points))
+        self.touch()
+
+    def refuse(self, points: Collection[Point]) -> None:
+        """The meter does not have these."""
+        for point in points:
+            self.readings.pop(point, None)
+        self.refused.update(points)
+        self.touch()
+
+    def fail(self, reason: str) -> None:
+        """Say why a poll failed. The meter is offline only once it has been silent for `stale_after`."""
+        if reason != self.reason:
+            self.reason = reason
+            if self.presence is not Presence.ONLINE:
+                self.announce(())
+
+    def disown(self, reason: str) -> None:
+        """The meter is not what the site file says, so nothing read from it may be shown, even as old."""
+        self.readings.clear()
+        self.refused.clear()
+        self.set_flag(Flag.WRONG_IDENTITY, True)
+        if (self.presence, self.reason) != (Presence.OFFLINE, reason):
+            self._become(Presence.OFFLINE, reason, self.points)
+
+    def set_flag(self, flag: Flag, on: bool) -> None:
+        self.flags = self.flags | flag if on else self.flags & ~flag
+        self.touch()
+
+    def complete_poll(self) -> None:
+        self.polls += 1
+        self.reason = ""
+        self.touch()
+
+    def touch(self) -> None:
+        self.version += 1
+
+    def announce(self, points: Collection[Point]) -> None:
+        """Tell the listeners that these points, or the meter's presence, may have changed."""
+        for listener in list(self._listeners):
+            try:
+                listener(self, points)
+            except Exception as error:  # An output's fault must not stop polling.
+                self._loop.call_exception_handler({"message": "error in an output", "exception": error})
+
+    def close(self) -> None:
+        if self._watch:
+            self._watch.cancel()
+
+    def _become(self, presence: Presence, reason: str, changed: Collection[Point] = ()) -> None:
+        self.presence, self.reason, self.since = presence, reason, time.time()
+        self.touch()
+        self.announce(changed)
+
+    def _check_ages(self) -> None:
+        """Runs when something could first turn stale, so listeners hear of it with no poll to prompt them."""
+        self._watch, limit = None, self.device.stale_after
+        if self.presence is not Presence.ONLINE:
+            return
+        overdue = self._loop.time() - limit
+        if self.heard_at <= overdue:
+            # What comes back may be another meter, or one with new settings: old readings stay stale.
+            self.readings = {p: Reading(r.raw, r.time, -math.inf) for p, r in self.readings.items()}
+            self._stale = set(self.readings)
+            self._become(Presence.OFFLINE, self.reason or f"no reply for {limit:g} s", self.points)
+            return
+        fresh = {point: r.due for point, r in self.readings.items() if point not in self._stale}
+        if lapsed := [point for point, due in fresh.items() if due <= overdue]:
+            self._stale.update(lapsed)
+            self.announce(lapsed)
+        first = min([self.heard_at, *(due for due in fresh.values() if due > overdue)])
+        self._watch = self._loop.call_at(first + limit + 0.001, self._check_ages)

@@ -1,0 +1,45 @@
+"""All that the running gateway knows, in one place that the field and the outputs share."""
+
+import time
+from collections.abc import Callable
+
+from gateway.config.site import Site
+from gateway.state.live import DeviceState, Listener
+from gateway.state.problems import Problems
+from gateway.state.traffic import LineState
+
+
+class SiteState:
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        self.started = time.time()
+        self.problems = Problems()
+        self.lines: dict[str, LineState] = {}
+        self.devices: dict[str, DeviceState] = {}
+        self._listeners: list[Listener] = []
+        self.arrange(site)
+
+    def arrange(self, site: Site) -> None:
+        """Follow a changed site file. What is known of an unchanged line or device is kept."""
+        self.site = site
+        for name, line in list(self.lines.items()):
+            if line.settings not in site.lines:
+                self.problems.forget(self.lines.pop(name).subject)
+        for name, state in list(self.devices.items()):
+            if state.device not in site.devices:
+                self.devices.pop(name).close()
+                self.problems.forget(state.device.subject)
+        self.lines = {line.name: self.lines.get(line.name) or LineState(line) for line in site.lines}
+        self.devices = {
+            device.name: self.devices.get(device.name) or DeviceState(device, self._listeners)
+            for device in site.devices
+        }
+
+    def subscribe(self, listener: Listener) -> Callable[[], None]:
+        """Hear every device's announcements until the returned function is called."""
+        self._listeners.append(listener)
+        return lambda: self._listeners.remove(listener)
+
+    def close(self) -> None:
+        for state in self.devices.values():
+            state.close()
