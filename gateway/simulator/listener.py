@@ -1,0 +1,58 @@
+"""Finding requests in the bytes that a master sends, by their content and never by pauses."""
+
+import re
+from collections.abc import Iterator
+
+from gateway.wire.framing import Framing
+
+_ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){3,260})\r\n")
+_LONGEST_FRAME = 524
+_SHORTEST_RTU = 4
+# Function 6 carries a word, a TLP, a 32-bit value or a six-byte time. Longest first: a frame whose
+# head happens to pass the CRC must not be cut short.
+_PDU_LENGTHS = {1: (5,), 2: (5,), 3: (5,), 4: (5,), 5: (5,), 6: (9, 7, 6, 5), 7: (1,)}
+_COUNTED = (15, 16)
+
+
+class Listener:
+    def __init__(self, framing: Framing) -> None:
+        self._framing = framing
+        self._buffer = b""
+
+    def feed(self, data: bytes) -> Iterator[tuple[int, bytes]]:
+        """The address and PDU of each sound request that these bytes complete. Noise is passed over."""
+        self._buffer += data
+        find = self._find_rtu if self._framing is Framing.RTU else self._find_ascii
+        while found := find(len(data)):
+            address, pdu, end = found
+            self._buffer = self._buffer[end:]
+            yield address, pdu
+        self._buffer = self._buffer[-_LONGEST_FRAME:]
+
+    def _find_ascii(self, _fresh: int) -> tuple[int, bytes, int] | None:
+        for match in _ASCII_FRAME.finditer(self._buffer):
+            body = bytes.fromhex(match[1].decode())
+            if sum(body) % 256 == 0:
+                return body[0], body[1:-1], match.end()
+        return None
+
+    def _find_rtu(self, fresh: int) -> tuple[int, bytes, int] | None:
+        buffer = self._buffer
+        for start in range(len(buffer) - _SHORTEST_RTU + 1):
+            for length in self._lengths(start, fresh):
+                end = start + length + 3
+                pdu = buffer[start + 1 : end - 2]
+                if end <= len(buffer) and Framing.RTU.frame(buffer[start], pdu) == buffer[start:end]:
+                    return buffer[start], pdu, end
+        return None
+
+    def _lengths(self, start: int, fresh: int) -> tuple[int, ...]:
+        buffer = self._buffer
+        function = buffer[start + 1]
+        if function in _COUNTED:
+            return (6 + buffer[start + 6],) if start + 6 < len(buffer) else ()
+        if function in _PDU_LENGTHS:
+            return _PDU_LENGTHS[function]
+        # An unknown function has no known length. It counts if it is all that waits, or all that just came.
+        whole = 0 < function < 0x80 and start in (0, len(buffer) - fresh)
+        return (len(buffer) - start - 3,) if whole else ()
