@@ -17,6 +17,7 @@ from gateway.profiles.errors import InputError, quote, suggest, validate
 from gateway.profiles.loader import dialect_references
 from gateway.profiles.points import Point, Rate
 from gateway.profiles.profile import Profile
+from gateway.profiles.records_layout import check_logs
 
 _GROUP = "integer_group"
 _LEAST_STALE_AFTER = 10.0
@@ -90,6 +91,8 @@ class DeviceResolver:
         for key, name in dialect_references(dialect):
             hint = "" if name in self._profile.points else suggest(name, self._profile.points)
             self._require(f"dialect.{key}", not hint, f"no point {quote(name)}; {hint}")
+        with blamed(f"{self._place}.dialect"):
+            check_logs(dialect, self._profile.layouts)
         return dialect
 
     def _require(self, key: str, holds: object, message: str) -> None:

@@ -30,6 +30,12 @@ class Log(Settings):
     depth_point: str | None = None
     position_point: str | None = None
     """Newest sequence number, ring pointer, or number of events waiting."""
+    logged_point: str | None = None
+    read_point: str | None = None
+    acknowledged_point: str | None = None
+    """A queue's counters: the numbers of its newest event, the last read, and the last acknowledged."""
+    period_point: str | None = None
+    """The seconds that a record covers, when that is not an hour or a day."""
     pointer: Annotated[Literal["last", "next"], LOWER] = "last"
     first_index: Literal[0, 1] = 1
     order: Annotated[Literal["forward", "reversed"], LOWER] = "forward"

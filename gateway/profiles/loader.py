@@ -12,6 +12,7 @@ from gateway.profiles.errors import InputError, Settings, quote, suggest, valida
 from gateway.profiles.files import read_toml
 from gateway.profiles.points import Bank, Format, Label, Point, Rate, Type
 from gateway.profiles.profile import EventCode, Identity, Profile
+from gateway.profiles.records_layout import check_logs, read_layouts
 from gateway.profiles.tables import PointTable, read_events, read_labels
 from gateway.profiles.values import unit_points
 
@@ -93,6 +94,7 @@ def _load(folder: Path) -> Profile:
         absent=frozenset(register for register, row in table.rows.items() if row == "none"),
         labels=labels,
         events=events,
+        layouts={name: each for path in tables("records.csv") for name, each in read_layouts(path).items()},
     )
     _check_references(profile, table)
     return profile
@@ -163,15 +165,25 @@ def _check_references(profile: Profile, table: PointTable) -> None:
     references = [(f"{in_toml}: identity", name) for name in named]
     references += [(table.places[p], name) for p in profile.points.values() for name in unit_points(p)]
     references += [(f"{in_toml}: dialect.{key}", name) for key, name in dialect_references(profile.dialect)]
+    references += [
+        (f"{profile.table('records.csv')}: the unit of {field.name}", name)
+        for layout in profile.layouts.values()
+        for field in layout.fields
+        for name in unit_points(field)
+    ]
     for place, name in references:
         if name not in profile.points:
             raise InputError(f"{place}: no point {quote(name)}; {suggest(name, profile.points)}")
+    try:
+        check_logs(profile.dialect, profile.layouts)
+    except ValueError as error:
+        raise InputError(f"{in_toml}: dialect.{error}") from None
 
 
 def dialect_references(dialect: Dialect) -> list[tuple[str, str]]:
     """The keys of a dialect that name a point, each with that name."""
     references = [("composition", name) for name in dialect.composition]
     for archive, log in dialect.logs.items():
-        keys = {"depth_point": log.depth_point, "position_point": log.position_point}
+        keys = {key: getattr(log, key) for key in type(log).model_fields if key.endswith("_point")}
         references += [(f"{archive}.{key}", name) for key, name in keys.items() if name]
     return references

@@ -9,6 +9,7 @@ from gateway.profiles.dialect import Dialect
 from gateway.profiles.errors import Settings, quote, suggest
 from gateway.profiles.files import whole_number
 from gateway.profiles.points import Label, Point
+from gateway.profiles.records_layout import Layout
 
 _RANGE = re.compile(r"(\d+)\s*[-\u2013]\s*(\d+)")
 
@@ -51,6 +52,7 @@ class Profile:
     """Registers known not to exist."""
     labels: Mapping[str, tuple[Label, ...]]
     events: Mapping[int, EventCode]
+    layouts: Mapping[str, Layout]
     by_register: Mapping[int, Point] = field(init=False)
     """Every register number that a point takes."""
 

@@ -8,6 +8,7 @@ from datetime import timedelta, tzinfo
 
 from gateway.profiles import times
 from gateway.profiles.points import Format, Label, Point, Type
+from gateway.profiles.records_layout import Field
 
 Value = bool | int | float | str | list[str] | None
 
@@ -127,12 +128,12 @@ def _enum_label(labels: tuple[Label, ...], value: float) -> Label | None:
     return next(exact, None) or next((label for label in labels if label.value is None), None)
 
 
-def unit_points(point: Point) -> list[str]:
+def unit_points(point: Point | Field) -> list[str]:
     """The names of the points that this one's unit comes from."""
     return [match[1].lower() for match in _PLACEHOLDER.finditer(point.unit)]
 
 
-def unit_of(point: Point, reading: Callable[[str], tuple[Point, bytes] | None]) -> str | None:
+def unit_of(point: Point | Field, reading: Callable[[str], tuple[Point, bytes] | None]) -> str | None:
     """A point's unit. None while the meter has not said, or has said something unknown."""
     unit = point.unit
     for match in _PLACEHOLDER.finditer(point.unit):

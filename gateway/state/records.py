@@ -37,6 +37,8 @@ class Record:
     """Of a flow record: whether its time is the "start" or the "end" of its period."""
     flag: str | None = None
     """Why the record is doubtful, and the setting that would explain it."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """They can differ from those of the live values: psig in the record, and psia in the register."""
 
     @property
     def topic(self) -> str:
@@ -55,7 +57,7 @@ class Record:
         if self.archive == "daily":
             body["gas_day"] = self.gas_day and self.gas_day.isoformat()
         bad = {name: "bad" for name, value in self.fields.items() if value is None}
-        extras = {"stamp": self.stamp, "flag": self.flag, "quality": bad}
+        extras = {"units": dict(self.units), "stamp": self.stamp, "flag": self.flag, "quality": bad}
         return body | {key: value for key, value in extras.items() if value}
 
     @classmethod
@@ -73,6 +75,7 @@ class Record:
             gas_day=date.fromisoformat(body["gas_day"]) if body.get("gas_day") else None,
             stamp=body.get("stamp"),
             flag=body.get("flag"),
+            units=body.get("units", {}),
         )
 
 

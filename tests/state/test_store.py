@@ -9,6 +9,7 @@ from datetime import date, datetime
 import pytest
 
 from gateway.profiles.errors import InputError
+from gateway.state.problems import Problems
 from gateway.state.records import Edge, Gap, GapReason, Outcome, Record, Write
 from gateway.state.store import Progress, Store, StoreError, open_reader, open_writer, schema
 from gateway.state.store.files import STORE_FILE
@@ -16,12 +17,8 @@ from gateway.state.store.files import STORE_FILE
 NOON = 1709640000.0
 
 
-class Told(dict):
-    def report(self, subject, kind, text, cure):
-        self[kind] = text
-
-    def clear(self, subject, kind):
-        self.pop(kind, None)
+def told(problems):
+    return {problem.kind: problem.text for problem in problems}
 
 
 def hour(n, **changes):
@@ -54,16 +51,16 @@ def disk_full():
 
 
 @pytest.fixture
-def told():
-    return Told()
+def problems():
+    return Problems()
 
 
 @pytest.fixture
-async def opened(tmp_path, told):
+async def opened(tmp_path, problems):
     stores = []
 
     async def open_(max_bytes=1 << 30):
-        stores.append(await Store.open(tmp_path, max_bytes, told))
+        stores.append(await Store.open(tmp_path, max_bytes, problems))
         return stores[-1]
 
     yield open_
@@ -165,7 +162,7 @@ async def test_samples_leave_oldest_first(store):
     assert store.backlog.samples == 1
 
 
-async def test_the_cap_takes_samples_then_delivered_records_and_never_the_rest(opened, told):
+async def test_the_cap_takes_samples_then_delivered_records_and_never_the_rest(opened, problems):
     store = await opened(400_000)
     await add(store, *map(hour, range(500)))
     await deliver(store, 400)
@@ -180,13 +177,13 @@ async def test_the_cap_takes_samples_then_delivered_records_and_never_the_rest(o
     assert 0 < kept[-1] < 400
     assert kept == list(range(1099, kept[-1] - 1, -1))
     assert store.backlog.size <= 400_000
-    assert not told
+    assert not told(problems)
 
     await add(store, *map(hour, range(1100, 2000)))
     assert await sequences(store) == list(range(1999, 399, -1))
-    assert "over_cap" in told
+    assert "over_cap" in told(problems)
     await deliver(store)
-    assert not told
+    assert not told(problems)
 
 
 async def test_a_second_gateway_is_refused_until_the_first_stops(opened):
@@ -206,33 +203,33 @@ async def test_a_newer_format_is_refused_and_untouched(opened, tmp_path):
     assert (tmp_path / STORE_FILE).read_bytes() == before
 
 
-async def test_a_failed_migration_leaves_the_old_format_whole(opened, monkeypatch, told):
+async def test_a_failed_migration_leaves_the_old_format_whole(opened, monkeypatch, problems):
     store = await opened()
     await add(store, hour(1))
     await store.close()
     monkeypatch.setattr(schema, "MIGRATIONS", [*schema.MIGRATIONS, "DELETE FROM entries; nonsense"])
     await (await opened()).close()
-    assert "unusable" in told
+    assert "unusable" in told(problems)
     schema.MIGRATIONS[-1] = "ALTER TABLE entries ADD COLUMN note TEXT"
     assert await sequences(await opened()) == [1]
 
 
-async def test_a_full_disk_raises_an_alarm_and_mends_by_itself(opened, told):
+async def test_a_full_disk_raises_an_alarm_and_mends_by_itself(opened, problems):
     with disk_full():
         store = await opened()
-    assert "unusable" in told
+    assert "unusable" in told(problems)
     await add(store, hour(1))
-    assert not told
+    assert not told(problems)
     with disk_full(), pytest.raises(StoreError):
         await add(store, hour(2))
     assert await sequences(store) == [1]
     assert store.failing
     await add(store, hour(2))
-    assert (store.failing, told) == (False, {})
+    assert (store.failing, told(problems)) == (False, {})
 
 
 @pytest.mark.parametrize("start", [0, 4096], ids=["header", "pages"])
-async def test_a_damaged_store_is_set_aside(opened, tmp_path, told, start):
+async def test_a_damaged_store_is_set_aside(opened, tmp_path, problems, start):
     store = await opened()
     await add(store, *map(hour, range(100)))
     await store.close()
@@ -242,7 +239,7 @@ async def test_a_damaged_store_is_set_aside(opened, tmp_path, told, start):
     store = await opened()
     [aside] = tmp_path.glob("*.corrupt-*Z")
     assert aside.read_bytes() == damaged
-    assert aside.name in told["corrupt"]
+    assert aside.name in told(problems)["corrupt"]
     with pytest.raises(StoreError, match="replaced"):
         await store.commit(Progress("well", "hourly", [hour(100)], "h100", "h99"))
     await add(store, hour(0))

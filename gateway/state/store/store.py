@@ -11,9 +11,10 @@ import sqlite3
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from gateway.profiles.errors import InputError
+from gateway.state.problems import Problems
 from gateway.state.records import Record, Write
 from gateway.state.store import files
 from gateway.state.store.files import StoreError
@@ -31,11 +32,6 @@ _LOOK_AGAIN = 1.0
 _DISK_RESERVE = 8 << 20
 """Bytes of the disk that live samples leave for records."""
 _SERIAL_LEAP = 1 << 32
-
-
-class Problems(Protocol):
-    def report(self, subject: str, kind: str, text: str, cure: str) -> None: ...
-    def clear(self, subject: str, kind: str) -> None: ...
 
 
 class Store:

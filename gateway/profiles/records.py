@@ -1,0 +1,193 @@
+"""From the bytes of an hourly, daily or event record to what they mean."""
+
+import math
+import struct
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+from gateway.profiles import times
+from gateway.profiles.dialect import Log
+from gateway.profiles.profile import Profile
+from gateway.profiles.records_layout import Layout
+from gateway.profiles.values import Value, bit_names, shortest
+
+_STAMP_FIELDS = ("clock", "date", "time")
+_NARROW = {"u8": 1, "bool": 1, "u16": 2, "text": 2, "u32": 4}
+# A wrong year base is off by 20 years or more. A quiet event log does reach back for years.
+_OLDEST = timedelta(days=3653)
+_NEWEST = timedelta(days=31)
+_ALTERNATIVES: tuple[tuple[str, Any], ...] = (
+    *(("year_base", year) for year in (2000, 1980, 1900)),
+    *(("time_format", name) for name in ("hhmmss", "hhmm.ss", "hhmm")),
+    *(("order", name) for name in ("forward", "reversed")),
+)
+
+
+@dataclass(frozen=True, slots=True)
+class Decoded:
+    local_time: datetime | None
+    """None when the stamp is no possible date."""
+    fields: Mapping[str, Value]
+    gas_day: date | None = None
+    flag: str | None = None
+
+
+def is_blank(raw: bytes) -> bool:
+    """Memory that no record has been written to."""
+    return not raw.strip(b"\0") or not raw.strip(b"\xff")
+
+
+@dataclass(frozen=True, slots=True)
+class Codec:
+    """Reads the records of one archive. `log` need not be the profile's own."""
+
+    profile: Profile
+    archive: str
+    log: Log
+    meter_type: str = ""
+    """"orifice" or "turbine"; needed only when `needs_meter_type`."""
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return [self.profile.layouts[name] for name in self.log.layouts]
+
+    @property
+    def sizes(self) -> frozenset[int]:
+        return frozenset(layout.size for layout in self.layouts)
+
+    @property
+    def needs_meter_type(self) -> bool:
+        return len(self.sizes) < len(self.log.layouts)
+
+    def layout(self, raw: bytes) -> Layout:
+        """Raises ValueError when none fits."""
+        fitting = [layout for layout in self.layouts if layout.size == len(raw)]
+        if len(fitting) > 1:
+            fitting = [layout for layout in fitting if layout.meter == self.meter_type]
+        if not fitting:
+            raise ValueError(f"no {self.archive} layout of {len(raw)} bytes fits this meter")
+        return fitting[0]
+
+    def split(self, data: bytes) -> list[bytes]:
+        """The records of a reply from a sequence log or a queue, as they came."""
+        size = max(self.sizes)
+        return [data[at : at + size] for at in range(0, len(data), size)]
+
+    def sequence(self, raw: bytes) -> int:
+        return int.from_bytes(self._cut(raw)["sequence"])
+
+    def stamp(self, raw: bytes) -> bytes:
+        """The bytes of its time stamp, which no zone or year base changes."""
+        parts = self._cut(raw)
+        return b"".join(parts.get(name, b"") for name in _STAMP_FIELDS)
+
+    def local_time(self, raw: bytes) -> datetime | None:
+        layout, parts = self.layout(raw), self._cut(raw)
+        if "clock" in parts:
+            return times.EPOCH_1970 + timedelta(seconds=int.from_bytes(parts["clock"]))
+        day, hour = (layout.by_name[name].number(parts[name]) for name in ("date", "time"))
+        try:
+            return datetime.combine(times.unpack_date(day, self.log.year_base), self._time_of_day(hour))
+        except ValueError:
+            return None
+
+    def decode(self, raw: bytes, clock: datetime | None = None) -> Decoded:
+        """`clock` is what the meter's clock reads now. A stamp far from it gets the record flagged."""
+        local = self.local_time(raw)
+        flag, setting = (None, None) if _plausible(local, clock) else self._doubt(raw, local, clock)
+        if setting == "order":
+            return Decoded(None, {}, flag=flag)
+        fields = self._fields(raw)
+        gas_day = self._gas_day(local, fields) if local and self.archive == "daily" else None
+        return Decoded(local, fields, gas_day, flag)
+
+    def _cut(self, raw: bytes) -> dict[str, bytes]:
+        return self.layout(raw).cut(raw, self.log.order)
+
+    def _time_of_day(self, number: float) -> time:
+        if self.log.time_format == "hhmm":
+            return times.unpack_time(number * 100)
+        return times.unpack_time(number, 2 if self.log.time_format == "hhmm.ss" else 0)
+
+    def _doubt(self, raw: bytes, local: datetime | None, clock: datetime | None) -> tuple[str, str | None]:
+        """What is wrong with a stamp, and the setting that would make it plausible."""
+        what = "its date is far from the meter's clock" if local else "its date or time is impossible"
+        for key, value in _ALTERNATIVES:
+            other = replace(self, log=self.log.model_copy(update={key: value}))
+            if _plausible(other.local_time(raw), clock):
+                shown = f'"{value}"' if isinstance(value, str) else value
+                return f"{what}; {self.archive}.{key} = {shown} would explain it", key
+        return f"{what}; no year_base, time_format or order explains it, so check the meter's clock", None
+
+    def _fields(self, raw: bytes) -> dict[str, Value]:
+        layout, parts = self.layout(raw), self._cut(raw)
+        fields: dict[str, Value] = {}
+        for name, data in parts.items():
+            if name not in (*_STAMP_FIELDS, "sequence"):
+                number = layout.by_name[name].number(data)
+                fields[name] = self._seconds(number) if name == "flow_seconds" else _plain(number)
+        for word, names, label_set in (
+            ("alarm_bits", "alarms", "alarms"),
+            ("type_mask", "types", "event_bits"),
+        ):
+            if word in parts:
+                fields[names] = bit_names(self.profile.labels.get(label_set, ()), int.from_bytes(parts[word]))
+        if self.archive == "events":
+            self._describe(fields, parts)
+        return fields
+
+    def _seconds(self, number: float) -> int | None:
+        try:
+            if self.log.flow_time == "mmmm.ss":
+                return times.unpack_duration(number)
+            return round(number * (60 if self.log.flow_time == "minutes" else 1))
+        except (ValueError, OverflowError):
+            return None
+
+    def _describe(self, fields: dict[str, Value], parts: Mapping[str, bytes]) -> None:
+        about = "code" if "code" in parts else "register"
+        number = int.from_bytes(parts[about])
+        known = self.profile.events.get(number)
+        fields["description"] = known.description if known else f"Unlisted {about} {number}"
+        # An Enron event's values are always floats. Those of an unlisted code could be anything.
+        type_ = known.type if known else "float" if about == "register" else None
+        for name in {"old", "new"} & parts.keys():
+            fields[name] = self._event_value(type_, parts[name])
+        if type_ == "rollover":
+            fields.pop("new", None)
+
+    def _event_value(self, type_: str | None, data: bytes) -> Value:
+        if type_ is None:
+            return f"0x{data.hex()}"
+        if type_ not in _NARROW:
+            return _plain(struct.unpack(">f", data)[0])
+        size = _NARROW[type_]
+        data = data[-size:] if self.log.narrow_values == "low" else data[:size]
+        if type_ == "text":
+            # Reversing a record turns its text around too.
+            return (data[::-1] if self.log.order == "reversed" else data).decode("latin-1").strip("\0")
+        return bool(data[0]) if type_ == "bool" else int.from_bytes(data)
+
+    def _gas_day(self, local: datetime, fields: Mapping[str, Value]) -> date:
+        """A gas day bears the date on which it begins."""
+        if self.log.stamp == "end":
+            return local.date() - timedelta(days=1)
+        hour, seconds = fields.get("contract_hour"), fields.get("period_seconds")
+        if isinstance(hour, int) and isinstance(seconds, int):
+            left = (hour - local.hour) * 3600 - local.minute * 60
+            # A record that a reset opened before the contract hour is the tail of the day before.
+            if left > 0 and seconds <= left:
+                return local.date() - timedelta(days=1)
+        return local.date()
+
+
+def _plain(number: float) -> Value:
+    if isinstance(number, int):
+        return number
+    return shortest(number) if math.isfinite(number) else None
+
+
+def _plausible(local: datetime | None, clock: datetime | None) -> bool:
+    return local is not None and (clock is None or clock - _OLDEST <= local <= clock + _NEWEST)
