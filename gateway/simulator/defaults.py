@@ -80,7 +80,7 @@ _LIMITS = {
     "flow_rate_high_limit": 150_000,
     "flow_rate_high_high_limit": 200_000,
 }
-_SYSTEM = {
+_SYSTEM: dict[str, float | str] = {
     "location": "Pad 17",
     "software_part_number": "2015333-010",
     "software_name": "Simulated flow computer",
@@ -97,7 +97,6 @@ _SYSTEM = {
     "well_number": 1,
     "memory_size": 131_072,
     "listen_timeout": 60,
-    "host_framing": ord("R"),
     "daylight_saving": 1,
     "pressure_units": 1,
     "temperature_units": 1,
@@ -126,10 +125,17 @@ _VALVE = {
     "valve_loop_period": 3000,
     "valve_controller_in_charge": 1,
     "valve_position": 60,
+    # Upstream of the meter, and controlling the flow rate.
+    "valve_command": 0x9005 - 0x10000,
+    "valve_command_word_1": 0x9005,
+    "valve_status": 0x1005,
+    "valve_status_word_1": 0x1005,
 }
-_SETTINGS: dict[str, float | str] = {**_FACTORS, **_METER_RUN, **_LIMITS, **_SYSTEM, **_VALVE}  # type: ignore[dict-item]
+_SETTINGS: dict[str, float | str] = {**_FACTORS, **_METER_RUN, **_LIMITS, **_SYSTEM, **_VALVE}
 _IN_UNIT = {
     ("heating_value", "GJ/SCF"): well.HEATING_VALUE * 1.055056e-6,
+    ("flow_rate_high_limit", "{volume_units}/day"): 3600,
+    ("flow_rate_high_high_limit", "{volume_units}/day"): 4800,
     ("viscosity", "Pa.s"): 1.0268e-5,
     ("differential_pressure_cutoff", "psi"): 0.009,
     ("orifice_expansion_coefficient", "m/m-K"): 1.67e-5,

@@ -53,8 +53,9 @@ class Logbook:
         provide(f"{name.removesuffix('s')}_sequence", lambda: archive.newest_sequence)
         provide(archive.log.position_point, lambda: archive.position)
         if isinstance(archive, EventQueue):
-            provide("event_sequence_read", lambda: archive.sequence(archive.given - 1))
-            provide("event_sequence_acknowledged", lambda: archive.sequence(archive.acknowledged - 1))
+            provide(archive.log.logged_point, lambda: archive.newest_sequence)
+            provide(archive.log.read_point, lambda: archive.sequence(archive.given - 1))
+            provide(archive.log.acknowledged_point, lambda: archive.sequence(archive.acknowledged - 1))
             provide("events_unacknowledged", lambda: archive.position)
         if isinstance(archive, SequenceLog):
             archive.size = _RECORD_SIZES[name]

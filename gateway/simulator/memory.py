@@ -64,6 +64,7 @@ class Memory:
         self.measure: Callable[[Point], float | None] = lambda point: None
         self.on_change: list[Callable[[Point, bytes, bytes], None]] = []
         """Told of each setting written, with its old and new value."""
+        self.on_cold_start: list[Callable[[], None]] = []
         self._factory = _factory_settings(profile)
         self._sources: dict[Point, Callable[[], float | str]] = {}
         self._handlers: dict[str, Callable[[Changes], None]] = {}
@@ -124,6 +125,12 @@ class Memory:
                 for listener in self.on_change:
                     listener(point, old, raw)
         self.settings_changed()
+
+    def cold_start(self) -> None:
+        self.written.clear()
+        self.settings_changed()
+        for forget in self.on_cold_start:
+            forget()
 
     def remeasure(self) -> None:
         self._measured.clear()

@@ -14,9 +14,14 @@ from gateway.profiles.errors import InputError, validate
 from gateway.profiles.loader import STATUS_POINT, load_profile
 from gateway.profiles.profile import Profile
 from gateway.simulator.clock import MeterClock
+from gateway.simulator.composition import Composition
+from gateway.simulator.controls import Discretes, add_valve
+from gateway.simulator.groups import CustomGroups, add_float_group
 from gateway.simulator.logbook import Logbook
 from gateway.simulator.memory import Changes, Memory, pack, unpack
 from gateway.simulator.periods import Periods
+from gateway.simulator.point_types import add_point_types
+from gateway.simulator.poll_groups import PollGroups
 from gateway.simulator.quirks import Quirks
 from gateway.simulator.radio import Radio
 from gateway.simulator.readings import measure
@@ -99,6 +104,10 @@ class SimulatedMeter:
         self._timekeeper = Timekeeper(memory, self._clock, self._periods, self._logbook, back_limit)
         self._registers = Registers(profile, memory, list(self._logbook.archives.values()), rp16)
         self.radio = Radio(memory, clock, chance.random()) if profile.dialect.radio_groups else None
+        self._composition = Composition(profile.dialect.composition, memory, self._clock, self._logbook)
+        self.groups: CustomGroups | None = None
+        self.poll_groups: PollGroups | None = None
+        self._add_groups()
         self._connect(serial=chance.randrange(100_000))
         self._fill_history(history, chance)
 
@@ -213,8 +222,7 @@ class SimulatedMeter:
         """Lose logs, totals, groups and written settings. Sequence numbers start again at 1. Pins stay."""
         self._catch_up()
         self._cold = True
-        self._memory.written.clear()
-        self._memory.settings_changed()
+        self._memory.cold_start()
         self._periods.cold_start()
         self._logbook.cold_start()
         self._logbook.internal_event(_POWER_ON)
@@ -242,7 +250,18 @@ class SimulatedMeter:
     def _catch_up(self) -> None:
         if self._clock.tick():
             self._periods.advance(self._clock.now)
+            self._composition.advance(self._clock.now)
             self._memory.remeasure()
+
+    def _add_groups(self) -> None:
+        memory, registers, logs = self._memory, self._registers, self._logbook.archives
+        if self.profile.dialect.poll_groups:
+            self.poll_groups = PollGroups(self.profile, memory, registers.wide, self.turbine)
+            add_float_group(self.poll_groups, registers, memory, logs)
+            add_point_types(registers, memory, self.turbine)
+            Discretes(memory, self._clock)
+        elif self.profile.dialect.custom_groups:
+            self.groups = CustomGroups(self.profile, memory, registers, logs)
 
     def _connect(self, serial: int) -> None:
         memory = self._memory
@@ -257,6 +276,7 @@ class SimulatedMeter:
         memory.handle(self._write_address, "modbus_address")
         memory.handle(self._write_contract_hour, "contract_hour_float")
         memory.handle(self._reset, "reset_volume", "reset_log_period")
+        add_valve(memory)
 
     def _status(self) -> int:
         queue = self._registers.queue

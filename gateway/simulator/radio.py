@@ -16,6 +16,7 @@ class Radio:
         self._selected = 0
         self._lapses = math.inf
         memory.provide("radio_group_select", lambda: self.selected)
+        memory.on_cold_start.append(lambda: self.select(0))
         memory.handle(self._write_selection, "radio_group_select")
 
     @property
