@@ -1,8 +1,8 @@
-"""How a meter is set up at a cold start, by point name. A point that is not here reads zero."""
+"""How a meter is set up at a cold start, by point name. Any other point is zero, or its first choice."""
 
 import re
 
-from gateway.profiles.points import Point
+from gateway.profiles.points import Format, Point
 from gateway.simulator import well
 
 GAS = {
@@ -150,7 +150,8 @@ def default(point: Point) -> float | str:
         return GAS[name] if point.unit == "mol%" else GAS[name] / 100
     if name == "software_revision":
         return "AC" if point.type.textual else 4.57
-    value = _IN_UNIT.get((name, point.unit), _SETTINGS.get(name, 0))
+    first_choice = point.labels[0].value if point.format is Format.ENUM else 0
+    value = _IN_UNIT.get((name, point.unit), _SETTINGS.get(name, first_choice or 0))
     # A profile of the user's own may give a familiar name to another type.
     if isinstance(value, str) != point.type.textual:
         return "" if point.type.textual else 0

@@ -8,9 +8,8 @@ from gateway.wire.framing import Framing
 _ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){3,260})\r\n")
 _LONGEST_FRAME = 524
 _SHORTEST_RTU = 4
-# Function 6 carries a word, a TLP, a 32-bit value or a six-byte time. Longest first: a frame whose
-# head happens to pass the CRC must not be cut short.
-_PDU_LENGTHS = {1: (5,), 2: (5,), 3: (5,), 4: (5,), 5: (5,), 6: (9, 7, 6, 5), 7: (1,)}
+# Function 6 carries a word, a TLP, a 32-bit value or a six-byte time.
+_PDU_LENGTHS = {1: (5,), 2: (5,), 3: (5,), 4: (5,), 5: (5,), 6: (5, 6, 7, 9), 7: (1,)}
 _COUNTED = (15, 16)
 
 
@@ -51,8 +50,11 @@ class Listener:
         function = buffer[start + 1]
         if function in _COUNTED:
             return (6 + buffer[start + 6],) if start + 6 < len(buffer) else ()
-        if function in _PDU_LENGTHS:
-            return _PDU_LENGTHS[function]
+        rest = len(buffer) - start - 3
+        if lengths := _PDU_LENGTHS.get(function):
+            # A frame still passes its CRC with a zero after it, such as a broadcast's address, and one
+            # that ends in zero passes without it. Only where the bytes end tells the two apart.
+            return (rest, *lengths) if rest in lengths else lengths
         # An unknown function has no known length. It counts if it is all that waits, or all that just came.
         whole = 0 < function < 0x80 and start in (0, len(buffer) - fresh)
-        return (len(buffer) - start - 3,) if whole else ()
+        return (rest,) if whole else ()

@@ -156,6 +156,7 @@ class SimulatedMeter:
 
     def set(self, point: str | int, value: float | str | None) -> None:
         """Pin a point at a value, with no event, until it is written. None lets it go."""
+        self._catch_up()
         found = self.profile.find(point)
         if value is None:
             self._memory.pinned.pop(found, None)
