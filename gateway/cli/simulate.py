@@ -6,13 +6,14 @@ import dataclasses
 import json
 import re
 import signal
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import timezone, tzinfo
 from pathlib import Path
 from typing import Any
 
 import click
 
+from gateway.config.devices import blamed
 from gateway.config.fields import parse_endpoint, parse_zone
 from gateway.config.line import LineSettings
 from gateway.profiles.errors import InputError, quote, suggest, validate
@@ -109,9 +110,9 @@ class _Options:
         settings = self._line_settings()
         faults = Faults(timeout=settings.timeout, seed=self.seed)
         for text in self.faults:
-            with _blamed("--fault"):
+            with blamed("--fault"):
                 setattr(faults, *_fault(text))
-        with _blamed("--timezone"):
+        with blamed("--timezone"):
             zone = parse_zone(self.zone)
         line = SimulatedLine(
             self._meters(settings.framing, zone),
@@ -133,9 +134,9 @@ class _Options:
         return validate(LineSettings, table | timing, "--")
 
     def _meters(self, framing: Framing, zone: tzinfo) -> list[SimulatedMeter]:
-        with _blamed("--profile"):
+        with blamed("--profile"):
             profiles = _by_address(self.profiles, framing) if self.profiles else _one_of_each(framing)
-        with _blamed("--quirk"):
+        with blamed("--quirk"):
             quirks = dataclasses.replace(Quirks(), **dict(map(_quirk, self.quirks)))
         # On a mixed line rp16 is for those that have it. With none, each meter refuses it.
         mixed = any(profile.dialect.has_rp16 for profile in profiles.values())
@@ -156,7 +157,7 @@ class _Options:
         for meter in meters:
             meter.refused = set(self.refuse)
         for text in self.pins:
-            with _blamed("--set"):
+            with blamed("--set"):
                 _pin(meters, text)
         return meters
 
@@ -167,17 +168,9 @@ class _Options:
             raise InputError("--link names a pty and --tcp a TCP port; use one of them")
         if self.tcp == "0" or self.tcp.endswith(":0"):
             return TcpServer(line, self.tcp[:-2].strip("[]") or "127.0.0.1")
-        with _blamed("--tcp"):
+        with blamed("--tcp"):
             endpoint = parse_endpoint(self.tcp)
         return TcpServer(line, endpoint.host, endpoint.port)
-
-
-@contextlib.contextmanager
-def _blamed(option: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise InputError(f"{option}: {error}") from None
 
 
 def _one_of_each(framing: Framing) -> dict[int, Profile]:

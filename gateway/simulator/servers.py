@@ -4,6 +4,7 @@ import asyncio
 import contextlib
 import os
 import socket
+from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Self, cast
 
@@ -11,15 +12,8 @@ from gateway.profiles.errors import InputError
 from gateway.simulator.line import SimulatedLine
 
 
-class PtyServer:
-    """An async context manager. `port` goes in a site file; with `link` it is the same after `plug`."""
-
-    def __init__(self, line: SimulatedLine, link: Path | str | None = None) -> None:
-        self.line = line
-        self.port = ""
-        self._link = None if link is None else Path(link).absolute()
-        self._device = ""
-        self._ends: tuple[int, int] | None = None
+class _Server(ABC):
+    """Serves while it is entered as an async context manager."""
 
     async def __aenter__(self) -> Self:
         await self.plug()
@@ -27,6 +21,23 @@ class PtyServer:
 
     async def __aexit__(self, *_: object) -> None:
         await self.unplug()
+
+    @abstractmethod
+    async def plug(self) -> None: ...
+
+    @abstractmethod
+    async def unplug(self) -> None: ...
+
+
+class PtyServer(_Server):
+    """`port` goes in a site file; with `link` it is the same after `plug`."""
+
+    def __init__(self, line: SimulatedLine, link: Path | str | None = None) -> None:
+        self.line = line
+        self.port = ""
+        self._link = None if link is None else Path(link).absolute()
+        self._device = ""
+        self._ends: tuple[int, int] | None = None
 
     async def plug(self) -> None:
         if self._ends:
@@ -78,8 +89,8 @@ class PtyServer:
                 os.write(self._ends[0], data)
 
 
-class TcpServer:
-    """An async context manager. A new connection takes the line from the one before. Port 0 is a free one."""
+class TcpServer(_Server):
+    """A new connection takes the line from the one before. Port 0 is a free one."""
 
     def __init__(self, line: SimulatedLine, host: str = "127.0.0.1", tcp_port: int = 0) -> None:
         self.line = line
@@ -95,13 +106,6 @@ class TcpServer:
     def port(self) -> str:
         """For a site file."""
         return f"socket://{f'[{self.host}]' if ':' in self.host else self.host}:{self.tcp_port}"
-
-    async def __aenter__(self) -> Self:
-        await self.plug()
-        return self
-
-    async def __aexit__(self, *_: object) -> None:
-        await self.unplug()
 
     async def plug(self) -> None:
         if self._server:
