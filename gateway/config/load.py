@@ -38,7 +38,12 @@ def build_site(document: Mapping[str, Any], path: Path, *, secrets: bool = True)
             devices.append(_device(table, file, path, profiles))
         except InputError as error:
             mistakes.append(str(error))
-    clashes = [*_line_clashes(file), *_device_clashes(devices), *_listener_clashes(file)]
+    clashes = [
+        *_line_clashes(file),
+        *_device_clashes(devices),
+        *_radio_clashes(devices),
+        *_listener_clashes(file),
+    ]
     if not file.device:
         clashes.append("device: the site has no meter; add a [[device]] table")
     if mistakes := mistakes + [f"{path}: {clash}" for clash in clashes]:
@@ -71,7 +76,7 @@ def _line_of(table: DeviceTable, lines: Mapping[str, LineSettings]) -> LineSetti
         raise ValueError("the site has no line; add a [[line]] table")
     if table.line is None and len(lines) == 1:
         return next(iter(lines.values()))
-    if table.line not in lines:
+    if table.line is None or table.line not in lines:
         wrong = "this key is required" if table.line is None else f"no line {quote(table.line)}"
         raise ValueError(f"{wrong}; {suggest(table.line or '', lines)}")
     return lines[table.line]
@@ -112,6 +117,19 @@ def _device_clashes(devices: list[Device]) -> list[str]:
         else:
             continue
         clashes[second.name] = f"device[{second.name!r}].{clash}"
+    return list(clashes.values())
+
+
+def _radio_clashes(devices: list[Device]) -> list[str]:
+    """Every meter on a line acts on a broadcast, and one address lower it would rewrite its group."""
+    clashes = {}
+    for caller in (device for device in devices if device.radio_group):
+        for other in (d for d in devices if d.line is caller.line and d.dialect.radio_groups):
+            if other.addressing.radio_select != caller.addressing.radio_select:
+                clashes[caller.line.name] = (
+                    f"device[{caller.name!r}].radio_group: {other.name!r} numbers its registers differently, "
+                    "so the wake-up broadcast would write to its settings; give both the same base bias"
+                )
     return list(clashes.values())
 
 

@@ -8,6 +8,7 @@ from gateway.wire.orders import WordOrder
 
 RP16_MODES = (0, 1, 2, 64, 65, 66)
 _ZERO_BIAS = 64
+_RADIO_SELECT = 3071
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +51,11 @@ class Addressing:
     def address(self, bank: Bank, register: int) -> int:
         register -= sum(missing < register for missing in self._unpaired(bank))
         return self.base(bank) + self.step(bank) * (register - bank.first) + self.offset
+
+    @property
+    def radio_select(self) -> int:
+        """Where a broadcast names the radio group that is to wake."""
+        return self.address(Bank.INTEGERS, _RADIO_SELECT)
 
     def reaches(self, bank: Bank, register: int) -> bool:
         """Whether a meter that is set like this has an address for the register."""

@@ -83,3 +83,8 @@ def fixed_ranges(profile: Profile, poll_groups: Iterable[int] = ()) -> dict[str,
         "the integer group's scales": GROUP_SCALES,
         "the status block": STATUS_BLOCK,
     }
+
+
+@functools.lru_cache(maxsize=64)
+def points_by_address(profile: Profile, bank: Bank) -> Mapping[int, Point]:
+    return {at: point for point in profile.points.values() if point.bank is bank for at in addresses(point)}

@@ -24,6 +24,11 @@ def number(point: Point, raw: bytes) -> int | float:
     return int.from_bytes(raw, signed=point.type in _SIGNED)
 
 
+def text(point: Point, raw: bytes) -> str:
+    decoded = raw.decode("utf-16-be" if point.type is Type.UCS2 else "latin-1", "replace")
+    return decoded.partition("\0")[0].strip()
+
+
 def encode(point: Point, value: float | str) -> bytes:
     """The raw bytes for the meter's own number, or for text. Raises ValueError if it does not fit."""
     if point.type.textual:
@@ -62,8 +67,7 @@ def decode(point: Point, raw: bytes, zone: tzinfo, now: float) -> Value:
     `now` is when it was read, which places a clock in the repeated hour of autumn.
     """
     if point.type.textual:
-        text = raw.decode("utf-16-be" if point.type is Type.UCS2 else "latin-1", "replace")
-        return text.partition("\0")[0].strip()
+        return text(point, raw)
     value = number(point, raw)
     if not math.isfinite(value):
         raise ValueError("not a number")

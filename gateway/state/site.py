@@ -6,14 +6,16 @@ from collections.abc import Callable
 from gateway.config.site import Site
 from gateway.state.live import DeviceState, Listener
 from gateway.state.problems import Problems
+from gateway.state.store import Store
 from gateway.state.traffic import LineState
 
 
 class SiteState:
-    def __init__(self, site: Site) -> None:
+    def __init__(self, site: Site, problems: Problems, store: Store) -> None:
         self.site = site
+        self.problems = problems
+        self.store = store
         self.started = time.time()
-        self.problems = Problems()
         self.lines: dict[str, LineState] = {}
         self.devices: dict[str, DeviceState] = {}
         self._listeners: list[Listener] = []

@@ -28,12 +28,24 @@ class LinkDown(NoAnswer):
     """The port is missing or closed."""
 
 
+class PortBusy(LinkDown):
+    """Another program holds the port."""
+
+
+class NotSent(NoAnswer):
+    """The request never went out, so the meter cannot have acted on it."""
+
+
 class Silence(NoAnswer):
     """The meter said nothing in time."""
 
 
 class Garbled(NoAnswer):
     """Bytes came, but no reply that can be trusted."""
+
+
+class Ambiguous(Garbled):
+    """A sound frame that could answer the request, but could as well answer an earlier one."""
 
 
 class WrongLength(Garbled):

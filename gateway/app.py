@@ -1,0 +1,131 @@
+"""Wiring: the parts that a site file asks for, started, stopped and replaced together."""
+
+import asyncio
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Protocol, Self
+
+from gateway.config.site import Device, Site
+from gateway.field.line import Line
+from gateway.field.links import Connector, open_link
+from gateway.field.master import Tracer
+from gateway.field.meter import Meter
+from gateway.field.poller import Poller
+from gateway.profiles.errors import InputError
+from gateway.state.problems import Problems
+from gateway.state.site import SiteState
+from gateway.state.store import Store
+
+
+class Service(Protocol):
+    async def start(self) -> None:
+        """Raises InputError when the site file asks for what cannot be had, such as a taken port."""
+
+    async def stop(self) -> None: ...
+
+
+@dataclass(frozen=True)
+class _Part:
+    settings: tuple[object, ...]
+    """All that it is built from. While these stay equal, a reload leaves it running."""
+    build: Callable[[], Service] = field(compare=False)
+
+
+class Gateway:
+    """Runs a site for as long as its `async with` block lasts. Entering raises InputError."""
+
+    state: SiteState
+
+    def __init__(self, site: Site, *, _tracer: Tracer | None = None, _connect: Connector = open_link) -> None:
+        self._site = site
+        self._tracer = _tracer
+        self._connect = _connect
+        self._running: list[tuple[_Part, Service]] = []
+        self.lines: dict[str, Line] = {}
+        self.meters: dict[str, Meter] = {}
+
+    async def __aenter__(self) -> Self:
+        site, problems = self._site, Problems()
+        self.state = SiteState(
+            site, problems, await Store.open(site.data_dir, site.max_store_bytes, problems)
+        )
+        try:
+            await self._arrange(site)
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        try:
+            await self._stop_all_but([])
+        finally:
+            self.state.close()
+            await self.state.store.close()
+
+    async def reload(self, site: Site) -> None:
+        """Follow a changed site, touching only what differs. After an InputError the old site runs on."""
+        if site.data_dir != self._site.data_dir:
+            raise InputError(f"{site.path}: data_dir: cannot change while running; restart the gateway")
+        try:
+            await self._arrange(site)
+        except InputError:
+            await self._arrange(self._site)
+            raise
+        self._site = site
+
+    async def _arrange(self, site: Site) -> None:
+        parts = list(self._parts(site))
+        await self._stop_all_but(parts)
+        self.state.arrange(site)
+        self.state.store.max_bytes = site.max_store_bytes
+        self.lines = {
+            name: line for name, line in self.lines.items() if line.state is self.state.lines.get(name)
+        }
+        self.meters = {name: m for name, m in self.meters.items() if m.state is self.state.devices.get(name)}
+        running = [part for part, _ in self._running]
+        for part in parts:
+            if part not in running:
+                try:
+                    await (service := part.build()).start()
+                except InputError as error:
+                    raise InputError(f"{site.path}: {error}") from None
+                self._running.append((part, service))
+
+    async def _stop_all_but(self, kept: list[_Part]) -> None:
+        for entry in reversed(list(self._running)):
+            if entry[0] not in kept:
+                self._running.remove(entry)
+                await entry[1].stop()
+
+    def _parts(self, site: Site) -> Iterator[_Part]:
+        """Outputs come first: a taken port should be found before any meter is asked anything."""
+        yield from self._outputs(site)
+        for line in site.lines:
+            yield _Part(("line", line), partial(self._line, line.name))
+        for device in site.devices:
+            yield _Part(("meter", device), partial(self._meter, device))
+
+    def _outputs(self, site: Site) -> Iterator[_Part]:
+        """An output's libraries are imported only when the site turns it on."""
+        for listener in site.modbus:
+            from gateway.outputs.modbus.server import ModbusServer
+
+            yield _Part(("modbus", listener), partial(ModbusServer, listener, self.state))
+
+    def _line(self, name: str) -> Line:
+        self.lines[name] = Line(self.state.lines[name], self.state.problems, self._tracer, self._connect)
+        return self.lines[name]
+
+    def _meter(self, device: Device) -> Meter:
+        meter = Meter(self.state.devices[device.name], self.lines[device.line.name], self.state.problems)
+        self.meters[device.name] = meter
+        Poller(meter).attach()
+        return meter
+
+
+async def run(site: Site) -> None:
+    """Run a site until cancelled."""
+    async with Gateway(site):
+        await asyncio.Event().wait()

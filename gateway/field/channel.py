@@ -1,0 +1,99 @@
+"""Asking one meter: taking turns on the line, retrying, and clearing the line when a reply is in doubt."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterable
+
+from gateway.field.arbiter import Priority
+from gateway.field.blocks import Block
+from gateway.field.clearing import ClearingReads
+from gateway.field.ledger import Entry
+from gateway.field.line import Line
+from gateway.state.live import DeviceState
+from gateway.wire.errors import Ambiguous, Code, Garbled, LinkDown, NoAnswer, NotSent, Refused, WrongLength
+from gateway.wire.requests import Request
+
+_PASSING = (Code.ACKNOWLEDGE, Code.BUSY, Code.UNKNOWN_UNIT, Code.NO_RESPONSE)
+"""Exceptions that say nothing about the request itself."""
+_BUSY_PAUSE = 0.1
+
+
+class Channel:
+    def __init__(self, line: Line, state: DeviceState, likely: Iterable[Block]) -> None:
+        self._line = line
+        self._state = state
+        self._peer = line.master.peer(state.device.address, state.traffic)
+        self._clearing = ClearingReads(likely)
+        self._loop = asyncio.get_running_loop()
+
+    async def ask(
+        self, request: Request, priority: Priority, *, since: float | None = None, once: bool = False
+    ) -> bytes:
+        """The data of the reply. Raises Refused or NoAnswer.
+
+        With `once` the request goes out once at most, and NotSent tells that it did not go out at all.
+        """
+        asker, tries, doubted, sent = object(), self._line.settings.retries + 1, False, False
+        while True:
+            try:
+                async with self._line.turn(self._state, priority, since or self._loop.time()):
+                    await self._make_certain(Entry(request, self._peer, asker, 0), doubted)
+                    sent = True
+                    return await self._line.master.exchange(self._peer, request, asker)
+            except (NoAnswer, Refused) as error:
+                # The first ambiguous reply is no failure of the meter's: equal values look just like that.
+                tries -= doubted or not isinstance(error, Ambiguous)
+                if tries <= 0 or (once and sent) or _final(error):
+                    raise (NotSent(str(error)) if once and not sent else error) from None
+                doubted = doubted or isinstance(error, Ambiguous)
+                since = None  # A retry queues behind the other meters.
+                if isinstance(error, Refused):
+                    await asyncio.sleep(_BUSY_PAUSE)
+
+    async def fetch(self, block: Block, priority: Priority, since: float | None = None) -> bytes:
+        data = await self.ask(block.request, priority, since=since)
+        self._clearing.answered(block)
+        return data
+
+    async def probe(self, priority: Priority, since: float) -> None:
+        """One small request, to learn whether the meter is there. Raises NoAnswer."""
+        async with self._line.turn(self._state, priority, since):
+            with contextlib.suppress(WrongLength):
+                await self._clear(None)
+
+    async def _make_certain(self, entry: Entry, doubted: bool) -> None:
+        ledger = self._peer.ledger
+        if self._line.master.link is None:
+            raise LinkDown(self._line.master.why_down)
+        if doubted or ledger.in_doubt(entry, self._loop.time()):
+            try:
+                await self._clear(entry.request)
+            except WrongLength as error:
+                raise Garbled(str(error)) from None
+            if ledger.in_doubt(entry, self._loop.time()):
+                raise Garbled("an earlier request of the same length is still unanswered")
+
+    async def _clear(self, coming: Request | None) -> None:
+        def is_fresh(request: Request) -> bool:
+            return not (coming and coming.resembles(request)) and self._peer.ledger.is_fresh(request, now)
+
+        now = self._loop.time()
+        read = self._clearing.choose(is_fresh)
+        if read is None:
+            raise Garbled("too many requests are unanswered to tell their replies apart")
+        try:
+            await self._line.master.exchange(self._peer, read.request, object())
+        except Refused as error:
+            if error.code in _PASSING:
+                raise Garbled(str(error)) from None
+            self._clearing.refused(read)
+        except WrongLength:
+            self._clearing.refused(read)
+            raise
+
+
+def _final(error: NoAnswer | Refused) -> bool:
+    """Whether asking again would be no use."""
+    if isinstance(error, Refused):
+        return error.code not in _PASSING
+    return isinstance(error, LinkDown) or (isinstance(error, WrongLength) and error.wrong_width)

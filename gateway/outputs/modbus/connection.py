@@ -1,0 +1,120 @@
+"""One PLC's TCP connection: requests are cut from the stream and answered strictly in order."""
+
+import asyncio
+import logging
+from collections.abc import Awaitable, Callable
+from typing import cast
+
+from gateway.outputs.modbus.responder import Responder, exception
+from gateway.state.sockets import keep_alive
+from gateway.wire.errors import Code
+
+log = logging.getLogger("wellgate")
+
+_HEADER = 6
+_LONGEST_MESSAGE = 254
+_BUFFER = 4096
+_UNSENT = 16384
+"""With more than this waiting to be sent, the client's further requests are left in its socket."""
+
+
+class Connection(asyncio.BufferedProtocol):
+    def __init__(
+        self, responder: Responder, admit: Callable[["Connection"], bool], peers: set["Connection"]
+    ) -> None:
+        self.host = ""
+        self._responder = responder
+        self._admit = admit
+        self._peers = peers
+        self._clock = asyncio.get_running_loop().time
+        self.active_at = self._clock()
+        self._buffer = memoryview(bytearray(_BUFFER))
+        self._unanswered = b""
+        self._clogged = False
+        self._write: asyncio.Future[bytes] | None = None
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        peer = transport.get_extra_info("peername")
+        self.host = peer[0] if peer else ""
+        if not self.host or not self._admit(self):
+            self.close()
+            return
+        self._peers.add(self)
+        self._transport.set_write_buffer_limits(_UNSENT)
+        keep_alive(transport)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._peers.discard(self)
+
+    def close(self) -> None:
+        self._peers.discard(self)
+        self._transport.abort()
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        self._unanswered += self._buffer[:nbytes]
+        self._serve()
+
+    def pause_writing(self) -> None:
+        self._clogged = True
+        self._transport.pause_reading()
+
+    def resume_writing(self) -> None:
+        self._clogged = False
+        self._resume()
+
+    def _serve(self) -> None:
+        data, at, now = self._unanswered, 0, self._clock()
+        replies: list[bytes] = []
+        while self._write is None and len(data) >= at + _HEADER:
+            size = data[at + 5]
+            if data[at + 2 : at + 5] != b"\0\0\0" or not 2 <= size <= _LONGEST_MESSAGE:
+                # Not Modbus, and there is no way to find the next request.
+                self._transport.write(b"".join(replies))
+                self._transport.close()
+                return
+            end = at + _HEADER + size
+            if end > len(data):
+                break
+            head, message, at = data[at : at + 4], data[at + _HEADER : end], end
+            try:
+                reply = self._responder.answer(message, now, self.host)
+            except Exception as error:
+                reply = _failed(message, error)
+            if isinstance(reply, bytes):
+                replies.append(head + reply)
+            else:
+                self._await_write(head, message, reply)
+            self.active_at = now
+        self._unanswered = data[at:]
+        if replies:
+            self._transport.write(b"".join(replies))
+
+    def _await_write(self, head: bytes, message: bytes, reply: Awaitable[bytes]) -> None:
+        def done(write: asyncio.Future[bytes]) -> None:
+            self._write = None
+            if write.cancelled():
+                self.close()
+                return
+            error = write.exception()
+            outcome = _failed(message, error) if error else write.result()
+            if not self._transport.is_closing():
+                self._transport.write(head + outcome)
+                self._resume()
+
+        self._transport.pause_reading()
+        self._write = asyncio.ensure_future(reply)
+        self._write.add_done_callback(done)
+
+    def _resume(self) -> None:
+        if self._write is None and not self._clogged:
+            self._transport.resume_reading()
+            self._serve()
+
+
+def _failed(message: bytes, error: BaseException) -> bytes:
+    log.error("Modbus TCP: unexpected error for the request %s", message.hex(" "), exc_info=error)
+    return exception(message, Code.DEVICE_FAILURE)

@@ -1,0 +1,31 @@
+"""One Modbus TCP unit: a device's whole map, put together from its regions."""
+
+from gateway.outputs.modbus.regions import Points, Region, Status, View, point_regions
+from gateway.profiles import upstream
+from gateway.profiles.points import Bank
+from gateway.state.live import DeviceState
+from gateway.wire.errors import Code, Refused
+
+
+class Unit:
+    def __init__(self, state: DeviceState) -> None:
+        self.state = state
+        self.regions: list[Region] = [*point_regions(state), Status(state)]
+        has_bits = Bank.BOOLEANS in upstream.bank_ranges(state.device.profile)
+        self.bits = Points(state, Bank.BOOLEANS) if has_bits else None
+
+    def read_registers(self, wanted: range, view: View) -> bytes:
+        pieces = []
+        while wanted:
+            region = next((region for region in self.regions if wanted.start in region.addresses), None)
+            if region is None:
+                raise Refused(Code.ILLEGAL_ADDRESS)
+            end = min(wanted.stop, region.addresses.stop)
+            pieces.append((region, range(wanted.start, end)))
+            wanted = range(end, wanted.stop)
+        return b"".join([region.read(piece, view) for region, piece in pieces])
+
+    def read_bits(self, wanted: range, view: View) -> bytes:
+        if self.bits is None or wanted[0] not in self.bits.addresses or wanted[-1] not in self.bits.addresses:
+            raise Refused(Code.ILLEGAL_ADDRESS)
+        return self.bits.read_bits(wanted, view)

@@ -1,0 +1,1 @@
+"""MQTT: the JSON topics and Sparkplug B, over one piece of connection code."""
