@@ -56,7 +56,7 @@ def peek(
             _print_registers(plc, at, count)
         elif not _print_points(plc, chosen, points):
             raise click.ClickException("some points could not be read")
-    except (ModbusException, OSError):
+    except (ModbusException, ConnectionResetError):
         raise click.ClickException(f"{endpoint} did not answer; is this machine in its allow list?") from None
     finally:
         client.close()

@@ -13,7 +13,7 @@ from gateway.field.links import Link
 from gateway.state.traffic import Traced, Traffic
 from gateway.wire.errors import Ambiguous, Garbled, LinkDown, NoAnswer, Refused, Silence, WrongLength
 from gateway.wire.framing import Frame, find_reply
-from gateway.wire.requests import BROADCAST, READ_INPUTS, Request, is_exception, reply_data
+from gateway.wire.requests import BROADCAST, Request, is_exception, reply_data
 
 Tracer = Callable[[Traced], None]
 
@@ -149,11 +149,10 @@ class Master:
         self._trace(self._peers.get(address), frame, sent=True, address=address, pdu=request.pdu)
         await link.send(frame)
 
-    def _awaited(self, address: int, function: int, first: int) -> bool:
+    def _awaited(self, address: int, function: int, first: int) -> int | None:
         if self._current is None or address != self._current.peer.address:
-            return False
-        request = self._current.entry.request
-        return function == request.function and (function > READ_INPUTS or first in request.sizes)
+            return None
+        return self._current.entry.request.reply_length(function, first)
 
     def _judge(self, frame: Frame, data: bytes) -> None:
         peer, exchange = self._peers.get(frame.address), self._current

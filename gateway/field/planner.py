@@ -68,7 +68,7 @@ def plan(points: frozenset[Point], rules: Rules, costs: Costs) -> tuple[Block, .
 
 
 def _interleave(blocks: Iterable[Block]) -> tuple[Block, ...]:
-    """Keep reads of equal length apart. Two equal replies in a row look like one doubled, and cost a check."""
+    """Keep reads of equal length apart. Two equal replies in a row look like one doubled, at a cost."""
     order: list[Block] = []
     for block in blocks:
         alike = [block.request.resembles(other.request) for other in (*order, *order[:1])]

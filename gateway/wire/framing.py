@@ -55,8 +55,8 @@ class Incomplete:
     begun: bool
 
 
-Awaited = Callable[[int, int, int], bool]
-"""Whether (address, function, next byte) is how an expected reply starts."""
+Awaited = Callable[[int, int, int], int | None]
+"""The length of the expected reply's PDU, if it starts with this address, function and next byte."""
 
 
 def find_reply(framing: Framing, buffer: bytes, awaited: Awaited) -> Frame | Incomplete:
@@ -68,11 +68,12 @@ def _find_rtu(buffer: bytes, awaited: Awaited) -> Frame | Incomplete:
     size = len(buffer)
     for start in range(size - 2):
         address, function, first = buffer[start : start + 3]
-        for length in reply_lengths(function, first):
+        expected = awaited(address, function, first)
+        for length in (expected,) if expected else reply_lengths(function, first):
             end = start + length + 3
             if end > size:
                 # Look no further: the data of a reply still arriving could imitate a short frame.
-                if awaited(address, function, first):
+                if expected:
                     return Incomplete(begun=True)
             elif FramerRTU.check_CRC(buffer[start : end - 2], int.from_bytes(buffer[end - 2 : end])):
                 return Frame(address, buffer[start + 1 : end - 2], start, end)

@@ -51,6 +51,14 @@ class Request:
             return reply == self.confirmation
         return reply[0] == function and len(reply_data(reply)) in self.sizes
 
+    def reply_length(self, function: int, first_byte: int) -> int | None:
+        """The length of a normal reply's PDU that starts with these two bytes, if it could answer."""
+        if function != self.function:
+            return None
+        if function > READ_INPUTS:
+            return len(self.confirmation) or 2
+        return 2 + first_byte if first_byte in self.sizes else None
+
     def resembles(self, other: "Request") -> bool:
         """Whether one normal reply could answer both."""
         if self.confirmation:
@@ -74,7 +82,7 @@ def reply_lengths(function: int, first_byte: int) -> tuple[int, ...]:
     if function == READ_STATUS or _EXCEPTION <= function <= _EXCEPTION + WRITE_REGISTERS:
         return (2,)
     if function == WRITE_REGISTER:
-        return (5, 7)
+        return (7, 6, 5)  # A register of four bytes, three or two.
     return (5,) if function in (WRITE_BIT, WRITE_REGISTERS) else ()
 
 

@@ -125,7 +125,8 @@ class Rig:
 async def running(folder, *meters, link="memory", line=None, device=None, bus=None, tracer=None, **site):
     """`link` is "memory", "pty" or "tcp". `line`, `device` and the rest are keys of the site file.
 
-    `bus` holds options of the SimulatedLine. In memory it is paced at 9600 baud. Archives are off unless listed.
+    `bus` holds options of the SimulatedLine, which in memory is paced at 9600 baud.
+    Archives are off unless `device` lists them.
     """
     paced = {"baud": 9600, "turnaround": 0.02} if link == "memory" else {}
     simulated = SimulatedLine(meters, Framing(meters[0].framing), **{**paced, **(bus or {})})

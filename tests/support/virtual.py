@@ -37,6 +37,9 @@ class VirtualLoop(asyncio.SelectorEventLoop):
         """The true time, whatever the system clock says."""
         return self.start + self._clock.now
 
+    def system_time(self):
+        return self.utc() + self.clock_error
+
     def run_in_executor(self, executor, func, *args):
         future = self.create_future()
         try:
@@ -50,9 +53,8 @@ def run_virtual(coroutine, start=START):
     """Run it with `time.time()` following virtual time. An error that nothing handled fails it."""
     loop, unhandled = VirtualLoop(start), []
     loop.set_exception_handler(lambda _, context: unhandled.append(context))
-    wall_clock = mock.patch.object(time, "time", lambda: loop.utc() + loop.clock_error)
     with (
-        wall_clock,
+        mock.patch.object(time, "time", loop.system_time),
         mock.patch.object(time, "monotonic", loop.time),
         asyncio.Runner(loop_factory=lambda: loop) as runner,
     ):
