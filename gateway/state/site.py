@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 from gateway.config.site import Site
+from gateway.state.brokers import BrokerState
 from gateway.state.live import DeviceState, Listener
 from gateway.state.problems import Problems
 from gateway.state.store import Store
@@ -18,6 +19,8 @@ class SiteState:
         self.started = time.time()
         self.lines: dict[str, LineState] = {}
         self.devices: dict[str, DeviceState] = {}
+        self.brokers: dict[str, BrokerState] = {}
+        """The MQTT outputs that are running, by name."""
         self._listeners: list[Listener] = []
         self.arrange(site)
 
