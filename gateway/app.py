@@ -7,11 +7,13 @@ from functools import partial
 from typing import Protocol, Self
 
 from gateway.config.site import Device, Site
+from gateway.field.archives import attach_collectors
 from gateway.field.line import Line
 from gateway.field.links import Connector, open_link
 from gateway.field.master import Tracer
 from gateway.field.meter import Meter
 from gateway.field.poller import Poller
+from gateway.outputs.modbus.slots import SlotFiller
 from gateway.profiles.errors import InputError
 from gateway.state.problems import Problems
 from gateway.state.site import SiteState
@@ -109,6 +111,7 @@ class Gateway:
 
     def _outputs(self, site: Site) -> Iterator[_Part]:
         """An output's libraries are imported only when the site turns it on."""
+        yield _Part(("slots", site.devices), partial(SlotFiller, self.state))
         for listener in site.modbus:
             from gateway.outputs.modbus.server import ModbusServer
 
@@ -122,6 +125,7 @@ class Gateway:
         meter = Meter(self.state.devices[device.name], self.lines[device.line.name], self.state.problems)
         self.meters[device.name] = meter
         Poller(meter).attach()
+        attach_collectors(meter, self.state.store, self.state.site.name)
         return meter
 
 

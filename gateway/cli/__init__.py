@@ -17,6 +17,8 @@ _COMMANDS = (
     "check",
     "read",
     "peek",
+    "export",
+    "resend",
     "simulate",
 )
 

@@ -72,6 +72,8 @@ class DeviceState:
         self.polls = 0
         self.flags = Flag(0)
         self.traffic = Traffic()
+        self.slots: dict[str, bytes] = {}
+        """Each archive's newest records as registers, high word first, once they are read from the store."""
         self.version = 0
         """Rises with every change, so an output can keep what it built from an unchanged state."""
         self._listeners = listeners

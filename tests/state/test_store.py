@@ -1,8 +1,7 @@
 import asyncio
 import json
-import resource
 import sqlite3
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 from datetime import date, datetime
 
@@ -13,6 +12,7 @@ from gateway.state.problems import Problems
 from gateway.state.records import Edge, Gap, GapReason, Outcome, Record, Write
 from gateway.state.store import Progress, Store, StoreError, open_reader, open_writer, schema
 from gateway.state.store.files import STORE_FILE
+from tests.support.disk import disk_full
 
 NOON = 1709640000.0
 
@@ -38,16 +38,6 @@ async def deliver(store, limit=10_000):
 
 async def sequences(store):
     return [record.sequence for record in await store.read(lambda r: r.newest("well", "hourly", 10_000))]
-
-
-@contextmanager
-def disk_full():
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (0, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 @pytest.fixture

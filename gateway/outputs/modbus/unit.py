@@ -1,6 +1,7 @@
 """One Modbus TCP unit: a device's whole map, put together from its regions."""
 
 from gateway.outputs.modbus.regions import Points, Region, Status, View, point_regions
+from gateway.outputs.modbus.slots import Slots
 from gateway.profiles import upstream
 from gateway.profiles.points import Bank
 from gateway.state.live import DeviceState
@@ -11,6 +12,7 @@ class Unit:
     def __init__(self, state: DeviceState) -> None:
         self.state = state
         self.regions: list[Region] = [*point_regions(state), Status(state)]
+        self.regions += [Slots(state, archive) for archive in upstream.SLOTS]
         has_bits = Bank.BOOLEANS in upstream.bank_ranges(state.device.profile)
         self.bits = Points(state, Bank.BOOLEANS) if has_bits else None
 

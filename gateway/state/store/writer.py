@@ -32,6 +32,8 @@ class Progress:
     previous: str | None
     """The cursor that the step began from."""
     caught_up: bool = False
+    revises: bool = False
+    """It changes records from before the newest."""
 
 
 class Writer(Reader):

@@ -1,0 +1,122 @@
+"""Collecting an Enron event queue: read, commit, and only then acknowledge.
+
+An acknowledgement covers whatever the meter has handed out, also in a reply that never arrived. Some meters
+repeat a batch until it is acknowledged and some move on, so neither is assumed.
+"""
+
+import contextlib
+from dataclasses import replace
+
+from gateway.field.archives import unacknowledged
+from gateway.field.archives.book import Book, Loss
+from gateway.field.archives.cursor import Unacknowledged
+from gateway.field.archives.source import Source, Unusable
+from gateway.field.archives.unacknowledged import Batch, Counters
+from gateway.state.records import GapReason
+from gateway.wire.errors import LineError
+
+_LONGEST_REPLY = 250
+_MOST_IDLE_READS = 40
+"""Reads that bring nothing new, from a meter that has gone back to the head of its queue."""
+
+
+class QueueCollector:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._acknowledges = source.device.acknowledge_events
+        self._sizes = range(0, _LONGEST_REPLY + 1, max(source.codec.sizes))
+
+    async def collect(self, book: Book) -> None:
+        clean = False
+        while await self._drain(book, clean) and self._acknowledges and book.cursor.queue.accounted:
+            await book.add_events([], replace(book.cursor.queue, asked=True))
+            await self._source.acknowledge()
+            await book.add_events([], replace(book.cursor.queue, confirmed=True))
+            clean = True
+        self._tell_if_waiting(book.cursor.queue)
+
+    async def _drain(self, book: Book, clean: bool) -> bool:
+        """Read until all that the meter has handed out is stored or reported, and say whether it is.
+
+        `clean`: nothing has been handed out, since an acknowledgement has only just been confirmed.
+        """
+        previous, idle = None, 0
+        while idle < _MOST_IDLE_READS:
+            batch = await self._read(book, clean)
+            fresh = await self._file(book, batch)
+            accounted, counters = book.cursor.queue.accounted, batch.counters
+            if accounted >= counters.waiting:
+                return True
+            if not fresh and batch.events and (batch.events == previous or not self._acknowledges):
+                return True  # The meter repeats itself, so it has handed out no more than this.
+            if batch.events and self._acknowledges and (clean or 0 < counters.given <= accounted - fresh):
+                return True
+            if batch.events == previous == []:
+                await self._report_lost(book, counters.waiting - accounted)
+                return True
+            previous, idle, clean = batch.events, 0 if fresh else idle + 1, False
+        return False
+
+    async def _read(self, book: Book, clean: bool) -> Batch:
+        source, queue, last = self._source, book.cursor.queue, book.cursor.anchor
+        counters = await self._count()
+        events: list[bytes] = []
+        if counters.waiting or not (clean and queue.waiting):
+            if book.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
+                await book.store.prove_writable()  # A meter that moves on gives each event only once.
+            events = source.codec.split(await source.read(0, 1, self._sizes, once=True))
+        same_second = bool(events and last and source.codec.stamp(events[0]).hex() == last.stamp)
+        return Batch(events, counters, len(events) >= min(counters.waiting, source.log.batch), same_second)
+
+    async def _file(self, book: Book, batch: Batch) -> int:
+        """Commit a batch. Returns how many of its events were new."""
+        before = book.cursor.queue
+        queue, loss = unacknowledged.settle(before, batch, await self._source.depth())
+        fresh = unacknowledged.unseen(queue, batch.events)
+        if len(fresh) < len(batch.events) and await self._moved_on(queue, batch):
+            fresh = batch.events
+        # What a meter lost before first contact is no gap in what we collect.
+        losses = [loss] if loss and book.cursor.caught_up else []
+        await book.add_events(fresh, unacknowledged.with_stored(queue, fresh, batch), *losses)
+        if before.confirmed and queue.accounted == before.accounted:
+            cure = "check events.base, or set acknowledge_events = false"
+            raise Unusable("the meter confirms an acknowledgement, but keeps its events", cure)
+        return len(fresh)
+
+    async def _moved_on(self, queue: Unacknowledged, batch: Batch) -> bool:
+        """Whether the counters prove that events equal to stored ones are their twins, and not repeats."""
+        before = batch.counters
+        expected = replace(before, given=before.given + len(batch.events))
+        if batch.same_second and before.given >= len(queue.stored) and expected.given <= before.waiting:
+            with contextlib.suppress(LineError):
+                after = await self._count()
+                return (after.gone, after.given) == (expected.gone, expected.given)
+        return False
+
+    async def _count(self) -> Counters:
+        log, depth = self._source.log, await self._source.depth()
+        names = (log.position_point, log.logged_point, log.read_point, log.acknowledged_point)
+        # They take two requests, and disagree if an event is logged between those.
+        for _ in range(2):
+            waiting, logged, read, acknowledged = await self._source.numbers(*names)
+            counters = Counters.of(depth, waiting or 0, logged, read, acknowledged)
+            if counters.gone is not None or not logged:
+                break
+        return counters
+
+    async def _report_lost(self, book: Book, count: int) -> None:
+        queue = book.cursor.queue
+        detail = (
+            f"the meter handed out {count} events in a reply that never arrived, and will not repeat them"
+        )
+        loss = Loss(GapReason.REPLY_LOST, detail, count)
+        await book.add_events([], replace(queue, lost=queue.lost + count), loss)
+
+    def _tell_if_waiting(self, queue: Unacknowledged) -> None:
+        problems, subject = self._source.problems, self._source.device.subject
+        if (beyond := queue.waiting - queue.accounted) > 0 and not self._acknowledges:
+            text = f"{beyond} events wait beyond the first batch, which the meter repeats until acknowledged"
+            cure = "set acknowledge_events = true, unless another collector needs these events"
+            problems.report(subject, "events waiting", text, cure)
+        else:
+            problems.clear(subject, "events waiting")
