@@ -218,7 +218,7 @@ async def test_a_full_disk_raises_an_alarm_and_mends_by_itself(opened, problems)
     assert (store.failing, told(problems)) == (False, {})
 
 
-@pytest.mark.parametrize("start", [0, 4096], ids=["header", "pages"])
+@pytest.mark.parametrize("start", [0, 4096, -4096], ids=["header", "all pages", "last page"])
 async def test_a_damaged_store_is_set_aside(opened, tmp_path, problems, start):
     store = await opened()
     await add(store, *map(hour, range(100)))
@@ -235,3 +235,12 @@ async def test_a_damaged_store_is_set_aside(opened, tmp_path, problems, start):
     await add(store, hour(0))
     await store.acknowledge(range(200))
     assert store.backlog.entries == 1
+
+
+async def test_garbled_text_in_a_sound_page_is_damage_too(store, problems):
+    await add(store, hour(1))
+    with closing(sqlite3.connect(store.folder / STORE_FILE)) as connection, connection:
+        connection.execute("UPDATE entries SET body = substr(body, 9)")
+    with pytest.raises(StoreError):
+        await sequences(store)
+    assert (list(told(problems)), await sequences(store)) == (["corrupt"], [])

@@ -85,7 +85,9 @@ class Book:
 
     async def found_empty(self) -> None:
         """The marks are kept: a meter that was only too busy to answer will show the same records again."""
-        if self.cursor.last and not self.cursor.emptied:
+        if self.cursor.last is None:
+            await self.found_no_more()
+        elif not self.cursor.emptied:
             await self._commit(replace(self.cursor, emptied=True), [], [RESTARTED])
 
     async def add_events(self, events: Sequence[bytes], queue: Unacknowledged, *losses: Loss) -> None:
@@ -168,6 +170,8 @@ class Book:
 
     async def _loss_before(self, oldest: Found, full: bool, modulus: int) -> Loss | None:
         last = self.cursor.last
+        if last is None and self.cursor.caught_up and full and oldest.sequence > 1:
+            return Loss(GapReason.OVERWRITTEN, "the log was empty when last read, and has overflowed since")
         if last is None or self.cursor.emptied:
             return None
         moment = (await self._source.record("", oldest.raw, oldest.sequence, last)).time
@@ -203,23 +207,20 @@ class Book:
             Gap(*self._where, uuid.uuid4().hex, int(time.time()), x.reason, x.detail, after, before, x.count)
             for x in losses
         ]
-        for gap in gaps:
-            _log.warning("%s: gap in %s records: %s", self._source.device.subject, gap.archive, gap.detail)
         state = cursor.dump()
         await self.store.commit(
             Progress(*self._where, [*gaps, *records], state, self._state, cursor.caught_up, revises)
         )
         self.cursor, self._state, self._damage = cursor, state, None
+        for gap in gaps:
+            _log.warning("%s: gap in %s records: %s", self._source.device.subject, gap.archive, gap.detail)
         if records:
             self.progressed = True
             self._tell_if_flagged(records[-1])
 
     def _tell_if_flagged(self, latest: Record) -> None:
-        problems, subject, kind = (
-            self._source.problems,
-            self._source.device.subject,
-            f"{latest.archive} stamps",
-        )
+        problems, subject = self._source.problems, self._source.device.subject
+        kind = f"{latest.archive} stamps"
         if latest.flag:
             cure = "it is stored raw, and is decoded again once the device's dialect is put right"
             problems.report(subject, kind, f"{latest.archive} record {latest.sequence}: {latest.flag}", cure)

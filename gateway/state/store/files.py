@@ -1,6 +1,7 @@
 """The files in the data folder: opening the store, claiming the folder, and setting a damaged store aside."""
 
 import itertools
+import json
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -15,6 +16,9 @@ from gateway.state.store.writer import Writer
 STORE_FILE = "wellgate.db"
 _LOCK_FILE = "wellgate.lock"
 _BUSY_SECONDS = 10
+_CHECK = "PRAGMA quick_check(1)"
+_CHECKED_WHOLE = 8 << 20
+"""Checking a larger store would slow every start. Its damage is found when that part is next used."""
 _PRAGMAS = """
 PRAGMA journal_mode = WAL;
 PRAGMA synchronous = FULL;
@@ -28,13 +32,15 @@ class StoreError(Exception):
     """The store could not be read or written, and nothing was changed. It may work later."""
 
 
-class ForeignFile(sqlite3.DatabaseError):
-    """A sound database that is not a store."""
+class Damaged(sqlite3.DatabaseError):
+    """Damage that SQLite raises no error for."""
 
 
 def is_damage(error: Exception) -> bool:
     """Whether the file itself is bad, as opposed to the disk being full or the folder closed to us."""
-    return isinstance(error, ForeignFile) or _code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    garbled_text = isinstance(error, json.JSONDecodeError) or str(error).startswith("Could not decode")
+    malformed = _code(error) in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    return garbled_text or malformed or isinstance(error, Damaged)
 
 
 def _code(error: Exception) -> int:
@@ -71,6 +77,8 @@ def connect(folder: Path) -> sqlite3.Connection:
         _check_format(connection, path)
         if schema.version_of(connection) == 0:
             connection.execute("PRAGMA auto_vacuum = INCREMENTAL")
+        elif path.stat().st_size <= _CHECKED_WHOLE and connection.execute(_CHECK).fetchone()[0] != "ok":
+            raise Damaged("its pages do not add up")
         connection.executescript(_PRAGMAS)
         schema.migrate(connection)
     except BaseException:
@@ -86,7 +94,7 @@ def _check_format(connection: sqlite3.Connection, path: Path) -> None:
         raise InputError(f"{path}: {found}; install the newer Wellgate again, or use another data_dir")
     ours = connection.execute("PRAGMA application_id").fetchone()[0] == schema.APPLICATION_ID
     if not ours and connection.execute("SELECT 1 FROM sqlite_master").fetchone():
-        raise ForeignFile("the file is some other program's database")
+        raise Damaged("the file is some other program's database")
 
 
 def set_aside(folder: Path) -> Path:
@@ -139,7 +147,13 @@ def open_writer(folder: Path) -> Iterator[Writer]:
 def _explained(path: Path) -> Iterator[None]:
     try:
         yield
-    except (sqlite3.Error, PermissionError, NotADirectoryError, FileExistsError) as error:
+    except (
+        sqlite3.Error,
+        json.JSONDecodeError,
+        PermissionError,
+        NotADirectoryError,
+        FileExistsError,
+    ) as error:
         usual = "check the free space, and run this as the gateway's user"
         cure = (
             "the gateway sets a damaged store aside when it meets the damage" if is_damage(error) else usual

@@ -5,6 +5,7 @@ Any call may raise StoreError. The trouble has then been reported, and the next 
 
 import asyncio
 import contextlib
+import json
 import logging
 import shutil
 import sqlite3
@@ -159,7 +160,7 @@ class Store:
             return await asyncio.get_running_loop().run_in_executor(self._thread, self._on_thread, work)
         except (CursorMoved, InputError) as error:
             raise StoreError(str(error)) from error
-        except (sqlite3.Error, OSError) as error:
+        except (sqlite3.Error, json.JSONDecodeError, OSError) as error:
             text = f"cannot use the store in {self.folder} ({error}), so no records are collected"
             if not files.is_damage(error):
                 self.failing = True
@@ -179,7 +180,7 @@ class Store:
             writer = self._writer or self._connect()
             result = work(writer)
             self.backlog = writer.backlog()
-        except sqlite3.Error as error:
+        except (sqlite3.Error, json.JSONDecodeError) as error:
             if files.is_damage(error):
                 self._replace()
             raise

@@ -132,6 +132,17 @@ async def test_what_was_overwritten_is_a_gap_of_the_right_size(tmp_path, profile
 
 
 @every_kind
+@pytest.mark.parametrize("away", [DEPTH, DEPTH + 5])
+@virtual
+async def test_a_log_that_was_empty_can_overflow_too(tmp_path, profile, away):
+    simulated = meter(profile, dialect=SHALLOW)
+    await collect(tmp_path, simulated, HOURLY, device=SHALLOW_DEVICE)
+    log_hours(simulated, away)
+    await collect(tmp_path, simulated, HOURLY, device=SHALLOW_DEVICE)
+    assert gaps(tmp_path) == ([("hourly", "overwritten", None)] if away > DEPTH else [])
+
+
+@every_kind
 @pytest.mark.parametrize("hours_unseen", [0, 3, 10, 15])
 @pytest.mark.parametrize("wipe", ["erase", "cold_start"])
 @virtual
