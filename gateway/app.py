@@ -117,6 +117,11 @@ class Gateway:
 
             yield _Part(("modbus", listener), partial(ModbusServer, listener, self.state))
 
+        if site.mqtt:
+            from gateway.outputs.mqtt.json_output import JsonOutput
+
+            yield _Part(("mqtt", site.mqtt, site.name), partial(JsonOutput, site.mqtt, self.state))
+
     def _line(self, name: str) -> Line:
         self.lines[name] = Line(self.state.lines[name], self.state.problems, self._tracer, self._connect)
         return self.lines[name]

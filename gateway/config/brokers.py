@@ -1,10 +1,10 @@
 """The `[mqtt]` and `[sparkplug]` tables."""
 
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
-from pydantic import Field, PlainValidator, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
 from gateway.config.fields import FROM_ENVIRONMENT, ONE_OR_MANY, Endpoint, KeyFile, Name, Secret, check_name
 from gateway.profiles.errors import Settings
@@ -45,6 +45,11 @@ class BrokerSettings(Settings):
     ca_file: KeyFile | None = None
     cert_file: KeyFile | None = None
     key_file: KeyFile | None = None
+    client_id: Name | None = None
+    protocol: Annotated[Literal["auto", "5", "3.1.1"], BeforeValidator(str)] = "auto"
+    keepalive: int = Field(30, ge=1, le=65535)
+    timeout: float = Field(15.0, ge=0.1, le=3600)
+    retry: float = Field(15.0, ge=0.1, le=3600)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -58,7 +63,8 @@ class BrokerSettings(Settings):
 
 
 class MqttSettings(BrokerSettings):
-    prefix: str = "wellgate"
+    prefix: str = Field("wellgate", max_length=256)
+    refresh: float = Field(300.0, ge=0.1, le=86400)
 
     @field_validator("prefix")
     @classmethod
@@ -68,3 +74,5 @@ class MqttSettings(BrokerSettings):
 
 class SparkplugSettings(BrokerSettings):
     group: Name
+    node: Name | None = None
+    primary_host: Name | None = None

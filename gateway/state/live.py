@@ -15,6 +15,8 @@ from gateway.profiles import values
 from gateway.profiles.points import Format, Point
 from gateway.state.traffic import Traffic
 
+NOT_YET_HEARD = "not yet heard"
+
 
 class Presence(IntEnum):
     NOT_HEARD = 0
@@ -64,7 +66,7 @@ class DeviceState:
         self.readings: dict[Point, Reading] = {}
         self.refused: set[Point] = set()
         self.presence = Presence.NOT_HEARD
-        self.reason = "not yet heard"
+        self.reason = NOT_YET_HEARD
         """Why the meter is not online, or why its latest poll failed."""
         self.since = time.time()
         """When `presence` last changed."""

@@ -22,6 +22,7 @@ class SiteState:
         self.brokers: dict[str, BrokerState] = {}
         """The MQTT outputs that are running, by name."""
         self._listeners: list[Listener] = []
+        self._watchers: list[Callable[[], None]] = []
         self.arrange(site)
 
     def arrange(self, site: Site) -> None:
@@ -39,6 +40,13 @@ class SiteState:
             device.name: self.devices.get(device.name) or DeviceState(device, self._listeners)
             for device in site.devices
         }
+        for watcher in self._watchers:
+            watcher()
+
+    def watch_devices(self, watcher: Callable[[], None]) -> Callable[[], None]:
+        """Be told after each reload, which may change `devices`, until the returned function is called."""
+        self._watchers.append(watcher)
+        return lambda: self._watchers.remove(watcher)
 
     def subscribe(self, listener: Listener) -> Callable[[], None]:
         """Hear every device's announcements until the returned function is called."""

@@ -1,0 +1,68 @@
+"""Report by exception: which of a meter's points differ from what an output last said of them."""
+
+import asyncio
+from collections.abc import Iterable
+from itertools import chain
+
+from gateway.profiles.points import Format, Point
+from gateway.profiles.values import unit_points
+from gateway.state.live import DeviceState, Quality, Sample
+
+Samples = dict[Point, Sample]
+
+
+class Changes:
+    def __init__(self, state: DeviceState) -> None:
+        self.state = state
+        self._loop = asyncio.get_running_loop()
+        self._said: Samples = {}
+        self._good_raw: dict[Point, bytes] = {}
+        """The bytes behind each point that was good when last looked at. Most polls bring the same again."""
+        profile = state.device.profile
+        names = chain(profile.identity.points, *map(unit_points, profile.points.values()))
+        self._describing = [profile.points[name] for name in dict.fromkeys(names)]
+
+    def description(self) -> tuple[object, ...]:
+        """Cheap, and different whenever the served points, their units or the meter's identity are."""
+        readings = map(self.state.readings.get, self._describing)
+        return len(self.state.points), *(reading and reading.raw for reading in readings)
+
+    def among(self, points: Iterable[Point]) -> Samples:
+        """Those that changed in quality, or in value by more than their deadband. They count as said."""
+        state, now, changed = self.state, self._loop.time(), {}
+        for point in chain(points, state.refused):
+            reading = state.readings.get(point)
+            if reading and self._good_raw.get(point) == reading.raw and now < state.fresh_until(reading):
+                continue
+            if self._shown(point) and self._differs(point, sample := self._look(point)):
+                changed[point] = self._said[point] = sample
+        return changed
+
+    def current(self, points: Iterable[Point]) -> Samples:
+        """Changed or not. They count as said."""
+        samples = {point: self._look(point) for point in points if self._shown(point)}
+        self._said.update(samples)
+        return samples
+
+    def _shown(self, point: Point) -> bool:
+        """Nothing is said of a point before its first read."""
+        state = self.state
+        known = point in state.readings or point in state.refused or point in self._said
+        return known and point in state.points and point.format is not Format.SECRET
+
+    def _look(self, point: Point) -> Sample:
+        sample = self.state.sample(point)
+        if sample.quality is Quality.GOOD:
+            self._good_raw[point] = self.state.readings[point].raw
+        else:
+            self._good_raw.pop(point, None)
+        return sample
+
+    def _differs(self, point: Point, new: Sample) -> bool:
+        old = self._said.get(point)
+        if old is None or old.quality is not new.quality:
+            return True
+        deadband = self.state.device.deadbands.get(point)
+        if deadband and isinstance(old.value, int | float) and isinstance(new.value, int | float):
+            return abs(new.value - old.value) > deadband
+        return old.value != new.value

@@ -1,0 +1,233 @@
+"""One connection to a broker, from CONNECT to its end. It is never used again after that.
+
+aiomqtt ties paho's socket to the event loop. It keeps some things to itself that delivery depends on:
+a PUBACK's reason, the limits in a CONNACK, a close before the CONNACK, and a way to drop a dead link.
+This is the only module that reaches inside it for them.
+"""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import aiomqtt
+from paho.mqtt.client import Client as Paho
+from paho.mqtt.client import MQTTMessage
+from paho.mqtt.reasoncodes import ReasonCode
+
+from gateway.config.brokers import BrokerSettings, BrokerUrl
+from gateway.outputs.mqtt.faults import Closed, Fault, Rejected, Silent, explain, tls_context
+
+_WINDOW = 20
+"""Messages under way at once, unless the broker wants fewer."""
+_SLOWEST_LINK = 1000
+"""Bytes a second. A long message is given its time on such a link, on top of the timeout."""
+_HEADER = 10
+
+# The libraries' lines name no broker and no cure, and repeat at each attempt.
+_QUIET = logging.Logger("mqtt", logging.CRITICAL)
+
+
+@dataclass(frozen=True, slots=True)
+class Packet:
+    topic: str
+    payload: bytes | str
+    qos: int = 1
+    retain: bool = False
+
+
+Receipt = asyncio.Future[str | None]
+"""None when the broker took the message, or its reason for refusing. Cancelled if the link ends first.
+
+At QoS 0 it says only that the message was written to the socket.
+"""
+
+
+class Client(aiomqtt.Client):
+    def __init__(
+        self, settings: BrokerSettings, url: BrokerUrl, identifier: str, will: Packet | None, version_5: bool
+    ) -> None:
+        super().__init__(
+            *url.endpoint,
+            username=settings.username,
+            password=settings.password.get_secret_value() if settings.password else None,
+            identifier=identifier,
+            protocol=aiomqtt.ProtocolVersion.V5 if version_5 else aiomqtt.ProtocolVersion.V311,
+            will=aiomqtt.Will(will.topic, will.payload, will.qos, will.retain) if will else None,
+            keepalive=settings.keepalive,
+            timeout=settings.timeout,
+            max_inflight_messages=0,
+            logger=_QUIET,
+        )
+        self._client.connect_timeout = settings.timeout
+        self.version_5 = version_5
+        self.reached = False
+        """Whether it got as far as sending CONNECT."""
+        self.on_message: Callable[[MQTTMessage], None] = lambda _: None
+        self.on_receipt: Callable[[str, str | None], None] = lambda topic, refusal: None
+        self._tls = settings if url.tls else None
+        self._loop_thread = threading.get_ident()
+        self._dialled = False
+        self._ended = False
+        self._window = asyncio.Semaphore(0)
+        self._largest: int | None = None
+        self._under_way: dict[int, tuple[Packet, Receipt]] = {}
+        self._progress = 0.0
+        self._watch: asyncio.TimerHandle | None = None
+
+    async def open(self) -> None:
+        """Raises Fault. Call `drop` afterwards, whatever the outcome."""
+        # The loop's own threads are waited for at exit, and a name lookup can hang for minutes.
+        threading.Thread(target=self._dial, name="mqtt connect", daemon=True).start()
+        either = [self._connected, self._disconnected]
+        await asyncio.wait(either, timeout=2 * self.timeout, return_when=asyncio.FIRST_COMPLETED)
+        if self._disconnected.done():
+            await self.lost()
+        if not self._connected.done():
+            raise Silent(f"no answer in {2 * self.timeout:g} s")
+
+    async def lost(self) -> None:
+        """Raises Fault as soon as the connection ends."""
+        await asyncio.wait([self._disconnected])
+        raise explain(self._disconnected.exception() or Closed())
+
+    async def send(self, packet: Packet) -> Receipt:
+        """Waits only for room in the window. Senders take turns, and each one's messages keep their order."""
+        await self.reserve()
+        return self.send_reserved(packet)
+
+    async def reserve(self) -> None:
+        """Wait for room, so that a message can be built at the last moment. Follow with `send_reserved`."""
+        await self._window.acquire()
+
+    def send_reserved(self, packet: Packet) -> Receipt:
+        receipt: Receipt = self._loop.create_future()
+        if self._largest and len(packet.topic.encode()) + len(packet.payload) + _HEADER > self._largest:
+            self._settle(packet, receipt, f"larger than the broker's limit of {self._largest} bytes")
+            return receipt
+        if not self._under_way:
+            self._progress = self._loop.time()
+        number = self._client.publish(packet.topic, packet.payload, packet.qos, packet.retain).mid
+        self._under_way[number] = packet, receipt
+        self._watch = self._watch or self._loop.call_later(self.timeout, self._check_progress)
+        return receipt
+
+    async def listen(self, topic: str) -> bool:
+        """Subscribe at QoS 1. False when the broker refuses."""
+        try:
+            granted = await self.subscribe(topic, qos=1, timeout=2 * self._keepalive + self.timeout)
+        except aiomqtt.MqttError as error:
+            raise Silent("no answer to a subscription") from error
+        return not any(isinstance(code, ReasonCode) and code.is_failure for code in granted)
+
+    async def close(self) -> None:
+        """Send DISCONNECT, after which the broker discards the will."""
+        self._client.disconnect()
+        await asyncio.wait([self._disconnected])
+
+    def drop(self) -> None:
+        """Let go of the socket with no DISCONNECT, so that the broker publishes the will."""
+        self._ended = True
+        self._fail(Closed())
+        self._disconnected.exception()
+        if self._watch:
+            self._watch.cancel()
+        for _, receipt in self._under_way.values():
+            receipt.cancel()
+        self._under_way.clear()
+        if self._dialled:
+            self._client._sock_close()
+
+    def _dial(self) -> None:
+        failure = None
+        try:
+            if self._tls:  # Read at each attempt, so a renewed certificate needs no restart.
+                self._client.tls_set_context(tls_context(self._tls))
+            self._client_connect()
+        except Exception as error:
+            failure = error
+        with contextlib.suppress(RuntimeError):  # The gateway stopped meanwhile.
+            self._loop.call_soon_threadsafe(self._after_dial, failure)
+
+    def _after_dial(self, failure: Exception | None) -> None:
+        self._dialled = True
+        connection = self._client.socket()
+        if self._ended:
+            self.drop()
+        elif failure or not isinstance(connection, socket.socket):
+            self._fail(failure or Closed())
+        else:
+            self.reached = True
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            super()._on_socket_open(self._client, None, connection)
+            self._on_socket_register_write(self._client, None, connection)
+
+    def _fail(self, error: Exception) -> None:
+        if not self._disconnected.done():
+            self._disconnected.set_exception(error)
+
+    def _check_progress(self) -> None:
+        self._watch = None
+        if self._under_way:
+            oldest, _ = next(iter(self._under_way.values()))
+            deadline = self._progress + self.timeout + len(oldest.payload) // _SLOWEST_LINK
+            if self._loop.time() < deadline:
+                self._watch = self._loop.call_at(deadline, self._check_progress)
+            else:
+                self._fail(Silent(f"nothing acknowledged for {self.timeout:g} s"))
+
+    def _settle(self, packet: Packet, receipt: Receipt, refusal: str | None) -> None:
+        self._window.release()
+        self.on_receipt(packet.topic, refusal)
+        if not receipt.done():
+            receipt.set_result(refusal)
+
+    def _write(self) -> None:
+        try:
+            self._client.loop_write()
+        except Exception as error:
+            self._fail(error)
+
+    # paho's callbacks. The socket joins the loop only in `_after_dial`, so that an attempt that was given
+    # up sends no CONNECT later, and no callback is left queued for a socket that has closed.
+
+    def _on_socket_open(self, client: Paho, userdata: Any, sock: Any) -> None:
+        pass
+
+    def _on_socket_register_write(self, client: Paho, userdata: Any, sock: Any) -> None:
+        if threading.get_ident() == self._loop_thread:
+            self._loop.add_writer(sock.fileno(), self._write)
+
+    def _on_connect(
+        self, client: Paho, userdata: Any, flags: Any, reason_code: ReasonCode, properties: Any = None
+    ) -> None:
+        if reason_code.is_failure:
+            self._fail(Rejected(reason_code))
+        elif not self._connected.done():
+            self._window = asyncio.Semaphore(min(_WINDOW, getattr(properties, "ReceiveMaximum", _WINDOW)))
+            self._largest = getattr(properties, "MaximumPacketSize", None)
+            self._connected.set_result(None)
+
+    def _on_disconnect(
+        self, client: Paho, userdata: Any, flags: Any, reason_code: ReasonCode, properties: Any = None
+    ) -> None:
+        fault: Fault = Closed()
+        if flags.is_disconnect_packet_from_server:
+            fault = Rejected(reason_code)
+        elif reason_code == "Keep alive timeout":
+            fault = Silent("no answer to a keepalive")
+        self._fail(fault)
+
+    def _on_publish(
+        self, client: Paho, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any
+    ) -> None:
+        self._progress = self._loop.time()
+        if sent := self._under_way.pop(mid, None):
+            self._settle(*sent, str(reason_code).lower() if reason_code.is_failure else None)
+
+    def _on_message(self, client: Paho, userdata: Any, message: MQTTMessage) -> None:
+        self.on_message(message)

@@ -1,0 +1,74 @@
+"""The JSON of the `status`, `meta` and `values` topics."""
+
+import json
+import time
+from collections.abc import Iterator
+
+from gateway.outputs.mqtt.changes import Samples
+from gateway.profiles.points import Point
+from gateway.profiles.times import iso_utc
+from gateway.state.live import DeviceState, Presence, Quality
+
+_ONE_POLL = 2.0
+"""Seconds within which the replies to a poll share a message, under the time of the first."""
+
+_encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
+
+
+def site_status(online: bool) -> str:
+    return json.dumps({"online": online})
+
+
+def device_status(state: DeviceState) -> str:
+    online = state.presence is Presence.ONLINE
+    return _encode({"online": online, "time": iso_utc(state.since), "reason": "" if online else state.reason})
+
+
+def device_gone(reason: str) -> str:
+    return _encode({"online": False, "time": iso_utc(time.time()), "reason": reason})
+
+
+def meta(state: DeviceState) -> str:
+    points = {
+        point.name: {
+            "register": point.register or None,
+            "type": point.type.value,
+            "unit": state.unit(point),
+            "description": point.description,
+        }
+        for point in state.published()
+    }
+    return _encode({"profile": state.device.profile.name, "identity": state.identity(), "points": points})
+
+
+def values(state: DeviceState, samples: Samples) -> Iterator[str]:
+    """One message for each poll that the samples came from, oldest first."""
+    for read, points in _by_poll(state, samples):
+        doubtful = (point for point in points if samples[point].quality is not Quality.GOOD)
+        yield _encode(
+            {
+                "time": iso_utc(read),
+                "values": {point.name: samples[point].value for point in points},
+                "quality": {point.name: samples[point].quality.value for point in doubtful},
+            }
+        )
+
+
+def historical(message: str) -> str:
+    return message[:-1] + ',"historical":true}'
+
+
+def _by_poll(state: DeviceState, samples: Samples) -> list[tuple[float, list[Point]]]:
+    polls: list[tuple[float, list[Point]]] = []
+    latest: dict[object, tuple[float, list[Point]]] = {}
+    times = {point: sample.time for point, sample in samples.items() if sample.time is not None}
+    for point in sorted(times, key=times.__getitem__):
+        rate = state.device.points.get(point)
+        if rate not in latest or times[point] - latest[rate][0] > _ONE_POLL:
+            latest[rate] = times[point], []
+            polls.append(latest[rate])
+        latest[rate][1].append(point)
+    if unread := [point for point in samples if point not in times]:
+        polls = polls or [(time.time(), [])]
+        polls[-1][1].extend(unread)
+    return polls
