@@ -53,6 +53,8 @@ class WebSettings(Settings):
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
+        if self.password is not None and not self.password:
+            raise ValueError("the password is empty; give one, or remove the key")
         if not is_loopback(self.listen.host) and not self.password:
             raise ValueError('listening beyond loopback needs a password; add password = "${WEB_PASSWORD}"')
         return self

@@ -1,0 +1,36 @@
+"""What a device's page shows from the store."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+from gateway.config.site import Device
+from gateway.outputs.web.secrecy import without_secrets
+from gateway.state.records import Entry, Gap, Record
+from gateway.state.store import Reader
+
+_PLOTTED = {"hourly": 7 * 24, "daily": 62}
+LISTED = 50
+
+
+@dataclass(frozen=True, slots=True)
+class History:
+    """All of it is newest first."""
+
+    flow: dict[str, list[Record]]
+    events: list[dict[str, Any]]
+    gaps: list[Gap]
+    writes: list[dict[str, Any]]
+
+    @classmethod
+    def read(cls, reader: Reader, device: Device) -> Self:
+        def listed(entries: Iterable[Entry]) -> list[dict[str, Any]]:
+            return list(without_secrets(device, (entry.to_json() for entry in entries)))
+
+        flow = {archive: reader.newest(device.name, archive, count) for archive, count in _PLOTTED.items()}
+        return cls(
+            {archive: records for archive, records in flow.items() if records or archive in device.archives},
+            listed(reader.newest(device.name, "events", LISTED)),
+            reader.gaps(device.name, LISTED),
+            listed(reader.writes(device.name, LISTED)),
+        )

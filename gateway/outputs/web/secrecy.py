@@ -1,0 +1,94 @@
+"""Keeping a secret point's value off the page: out of frames, events and writes."""
+
+import struct
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from gateway.config.site import Device
+from gateway.profiles.addressing import RP16_MODES
+from gateway.profiles.points import Format, Point
+from gateway.state.live import DeviceState
+from gateway.state.traffic import Traced
+from gateway.wire import requests
+
+HIDDEN = "hidden"
+_ANYWHERE = range(65536)
+_WITH_QUANTITY = (requests.READ_BITS, requests.READ_REGISTERS, requests.READ_INPUTS, requests.WRITE_REGISTERS)
+
+
+@dataclass(frozen=True, slots=True)
+class Frame:
+    time: float
+    sent: bool
+    shown: str | None
+    """None when it could hold a secret."""
+    size: int
+    meaning: str
+    troubled: bool
+
+
+def recent_frames(state: DeviceState, others: Iterable[DeviceState]) -> list[Frame]:
+    """Newest first. A frame's bytes are shown only when it is known that they hold no secret."""
+    spans = list(_secret_addresses(state.device))
+    # Noise and late replies may be the rest of any earlier reply, from any meter on the line.
+    answering = (
+        each for each in others if each.device.line == state.device.line and each.traffic.counters.replies
+    )
+    strays_hidden = any(_secret_points(each.device) for each in answering)
+    frames, secret_asked = [], bool(spans)
+    for traced in state.traffic.frames:
+        if traced.sent:
+            secret_asked = _touches(traced.pdu, spans)
+        hidden = _has_data(traced) and (secret_asked or (strays_hidden and bool(traced.remark)))
+        shown = None if hidden else traced.shown
+        frames.append(
+            Frame(traced.time, traced.sent, shown, len(traced.data), traced.meaning, bool(traced.remark))
+        )
+    return frames[::-1]
+
+
+def without_secrets(device: Device, entries: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    """The JSON form of records and writes, less the old and new values of a secret point."""
+    points = _secret_points(device)
+    names = {point.name for point in points}
+    registers = {register for point in points for register in point.registers}
+    blanked = {"old": HIDDEN, "new": HIDDEN}
+    for entry in entries:
+        if entry.get("point") in names:
+            yield entry | blanked | {"detail": ""}
+        elif entry.get("fields", {}).get("register") in registers:
+            yield entry | {"fields": entry["fields"] | blanked, "raw": ""}
+        else:
+            yield entry
+
+
+def _secret_points(device: Device) -> list[Point]:
+    return [point for point in device.profile.points.values() if point.format is Format.SECRET]
+
+
+def _secret_addresses(device: Device) -> Iterator[range]:
+    """In every rp16 mode, since the meter may not be set as the site file says."""
+    integers, floats = device.integer_group, device.float_group
+    held = [point for point, _ in integers.entries] if integers and integers.on_device else []
+    held += floats.entries if floats and floats.on_device else ()
+    for point in _secret_points(device):
+        if point in held:
+            yield _ANYWHERE
+        for addressing in (replace(device.addressing, rp16=mode) for mode in RP16_MODES):
+            first = addressing.address(point.bank, point.register)
+            yield range(first, first + point.span * addressing.step(point.bank))
+
+
+def _touches(request: bytes, spans: list[range]) -> bool:
+    if request[0] == requests.READ_STATUS:
+        return False
+    function, first, quantity = struct.unpack_from(">BHH", request)
+    stop = first + (quantity if function in _WITH_QUANTITY else 1)
+    return any(first < span.stop and span.start < stop for span in spans)
+
+
+def _has_data(traced: Traced) -> bool:
+    if not traced.pdu:
+        return bool(traced.data)
+    return traced.pdu[0] > requests.READ_INPUTS if traced.sent else not requests.is_exception(traced.pdu)

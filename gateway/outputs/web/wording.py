@@ -1,0 +1,69 @@
+"""Values, ages and times as a person reads them."""
+
+import math
+from datetime import datetime, tzinfo
+
+from gateway.profiles.values import Value
+
+COUNTERS = {
+    "requests": "Requests sent to the meter",
+    "replies": "Good replies",
+    "silences": "Not a byte came back: wiring, power or address",
+    "bad_checksums": "Bytes came, but no sound frame: noise, baud rate or termination",
+    "exceptions": "The meter answered that it would not: a register it lacks, or it is busy",
+    "late_replies": "Set aside, as they came after the timeout or twice",
+    "wrong_lengths": "Sound frames of another length than was asked for: rp16 or profile",
+}
+_SYMBOLS = {"degF": "°F", "degC": "°C", "inH2O": "inH₂O"}
+_SPANS = ((2 * 86400, 86400, "days"), (2 * 3600, 3600, "h"), (120, 60, "min"))
+_DIGITS = 5
+_NOTHING = "\u2014"
+
+
+def exact(value: Value) -> str:
+    if isinstance(value, bool):
+        return "on" if value else "off"
+    if isinstance(value, list):
+        return ", ".join(value) or "none"
+    text = _NOTHING if value is None else str(value)
+    # A meter's text may hold anything, such as a mark that turns the rest of the line around.
+    return "".join(character if character.isprintable() else "\ufffd" for character in text)
+
+
+def rounded(value: Value) -> str:
+    """To be taken in at a glance: about five digits, and two decimals at most unless it is small."""
+    if not isinstance(value, float) or (value and not 0.1 <= abs(value) < 1e9):
+        return f"{value:.3g}" if isinstance(value, float) else exact(value)
+    whole_digits = math.floor(math.log10(abs(value) or 1)) + 1
+    return f"{value:.{min(2, max(0, _DIGITS - whole_digits))}f}"
+
+
+def symbol(unit: str | None) -> str:
+    return "(unit not read)" if unit is None else _SYMBOLS.get(unit, unit)
+
+
+def words(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
+def sentence(text: str) -> str:
+    """The first word is left alone when it is a path or a key of the site file."""
+    return text[:1].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
+
+
+def span(seconds: float) -> str:
+    size, name = next(((size, name) for least, size, name in _SPANS if seconds >= least), (1, "s"))
+    return f"{max(0, int(seconds // size))} {name}"
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def local(moment: float | str | None, zone: tzinfo, form: str = "%Y-%m-%d %H:%M:%S") -> str:
+    """From UTC seconds, or from the ISO 8601 of a stored entry."""
+    if moment is None:
+        return _NOTHING
+    seconds = datetime.fromisoformat(moment).timestamp() if isinstance(moment, str) else moment
+    text = datetime.fromtimestamp(seconds, zone).strftime(form)
+    return text[:-3] if form.endswith("%f") else text
