@@ -73,6 +73,8 @@ class MqttSettings(BrokerSettings):
 
 
 class SparkplugSettings(BrokerSettings):
+    protocol: Annotated[Literal["3.1.1", "5"], BeforeValidator(str)] = "3.1.1"
+    """Sparkplug's data is never acknowledged, so MQTT 5 has no refusal to tell."""
     group: Name
     node: Name | None = None
     primary_host: Name | None = None

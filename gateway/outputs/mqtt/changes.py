@@ -21,11 +21,17 @@ class Changes:
         profile = state.device.profile
         names = chain(profile.identity.points, *map(unit_points, profile.points.values()))
         self._describing = [profile.points[name] for name in dict.fromkeys(names)]
+        self._sources: tuple[object, ...] = ()
+        self._description: tuple[object, ...] = ()
 
     def description(self) -> tuple[object, ...]:
         """Cheap, and different whenever the served points, their units or the meter's identity are."""
-        readings = map(self.state.readings.get, self._describing)
-        return len(self.state.points), *(reading and reading.raw for reading in readings)
+        state, readings = self.state, map(self.state.readings.get, self._describing)
+        sources = len(state.points), *(reading and reading.raw for reading in readings)
+        if sources != self._sources:
+            self._sources = sources
+            self._description = state.identity(), *map(state.unit, state.published())
+        return self._description
 
     def among(self, points: Iterable[Point]) -> Samples:
         """Those that changed in quality, or in value by more than their deadband. They count as said."""

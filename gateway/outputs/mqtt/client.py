@@ -1,6 +1,6 @@
 """One connection to a broker, from CONNECT to its end. It is never used again after that.
 
-aiomqtt ties paho's socket to the event loop. It keeps some things to itself that delivery depends on:
+aiomqtt keeps some things to itself that delivery depends on:
 a PUBACK's reason, the limits in a CONNACK, a close before the CONNACK, and a way to drop a dead link.
 This is the only module that reaches inside it for them.
 """
@@ -8,7 +8,9 @@ This is the only module that reaches inside it for them.
 import asyncio
 import contextlib
 import logging
+import math
 import socket
+import ssl
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +19,7 @@ from typing import Any
 import aiomqtt
 from paho.mqtt.client import Client as Paho
 from paho.mqtt.client import MQTTMessage
+from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.reasoncodes import ReasonCode
 
 from gateway.config.brokers import BrokerSettings, BrokerUrl
@@ -27,6 +30,7 @@ _WINDOW = 20
 _SLOWEST_LINK = 1000
 """Bytes a second. A long message is given its time on such a link, on top of the timeout."""
 _HEADER = 10
+_WITH_WILL = ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message")
 
 # The libraries' lines name no broker and no cure, and repeat at each attempt.
 _QUIET = logging.Logger("mqtt", logging.CRITICAL)
@@ -97,14 +101,7 @@ class Client(aiomqtt.Client):
 
     async def send(self, packet: Packet) -> Receipt:
         """Waits only for room in the window. Senders take turns, and each one's messages keep their order."""
-        await self.reserve()
-        return self.send_reserved(packet)
-
-    async def reserve(self) -> None:
-        """Wait for room, so that a message can be built at the last moment. Follow with `send_reserved`."""
         await self._window.acquire()
-
-    def send_reserved(self, packet: Packet) -> Receipt:
         receipt: Receipt = self._loop.create_future()
         if self._largest and len(packet.topic.encode()) + len(packet.payload) + _HEADER > self._largest:
             self._settle(packet, receipt, f"larger than the broker's limit of {self._largest} bytes")
@@ -119,14 +116,18 @@ class Client(aiomqtt.Client):
     async def listen(self, topic: str) -> bool:
         """Subscribe at QoS 1. False when the broker refuses."""
         try:
-            granted = await self.subscribe(topic, qos=1, timeout=2 * self._keepalive + self.timeout)
-        except aiomqtt.MqttError as error:
-            raise Silent("no answer to a subscription") from error
+            # aiomqtt's own timeout can swallow a cancellation on Python 3.11.
+            async with asyncio.timeout(2 * self._keepalive + self.timeout):
+                granted = await self.subscribe(topic, qos=1, timeout=math.inf)
+        except TimeoutError:
+            raise Silent("no answer to a subscription") from None
+        except aiomqtt.MqttError:
+            raise Closed from None
         return not any(isinstance(code, ReasonCode) and code.is_failure for code in granted)
 
-    async def close(self) -> None:
-        """Send DISCONNECT, after which the broker discards the will."""
-        self._client.disconnect()
+    async def close(self, *, with_will: bool = False) -> None:
+        """Send DISCONNECT. The broker then discards the will, unless asked otherwise in MQTT 5."""
+        self._client.disconnect(_WITH_WILL if with_will and self.version_5 else None)
         await asyncio.wait([self._disconnected])
 
     def drop(self) -> None:
@@ -163,7 +164,8 @@ class Client(aiomqtt.Client):
         else:
             self.reached = True
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            super()._on_socket_open(self._client, None, connection)
+            self._loop.add_reader(connection.fileno(), self._read, connection)
+            self._misc_task = self._loop.create_task(self._misc_loop())
             self._on_socket_register_write(self._client, None, connection)
 
     def _fail(self, error: Exception) -> None:
@@ -185,6 +187,15 @@ class Client(aiomqtt.Client):
         self.on_receipt(packet.topic, refusal)
         if not receipt.done():
             receipt.set_result(refusal)
+
+    def _read(self, connection: socket.socket) -> None:
+        try:
+            self._client.loop_read()
+            # TLS may hold decoded bytes that the loop knows nothing of.
+            while isinstance(connection, ssl.SSLSocket) and self._client.socket() and connection.pending():
+                self._client.loop_read()
+        except Exception as error:
+            self._fail(error)
 
     def _write(self) -> None:
         try:

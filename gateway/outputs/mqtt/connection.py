@@ -29,6 +29,9 @@ _TOPICS_NAMED = 3
 
 
 class Speaker(Protocol):
+    wants_will: bool
+    """Whether the broker should publish the will even after a deliberate disconnect."""
+
     async def will(self, spent: bool) -> Packet:
         """For the next CONNECT. `spent` is False when the last one never left this machine."""
 
@@ -66,6 +69,7 @@ class Connection:
         self._site = site
         self._spent = True
         self._spoke_5: set[BrokerUrl] = set()
+        self._logged: set[str] = set()
         self._refusals: dict[str, str] = {}
 
     def start(self) -> None:
@@ -88,9 +92,10 @@ class Connection:
                 await self._use(client)
             except Fault as fault:
                 self._note(fault)
-                worked = began is not None and loop.time() - began > _STEADY
-                pause = _FIRST_PAUSE if worked else pause
-            index = (index + 1) % len(urls)
+                index = (index + 1) % len(urls)
+                if began is not None and loop.time() - began > _STEADY:
+                    pause = _FIRST_PAUSE
+                    index = index if isinstance(fault, Leaving) else 0
             if index == 0:
                 # The spread keeps a fleet from returning to a restarted broker all at once.
                 await asyncio.sleep(min(pause, self._settings.retry) * random.uniform(0.7, 1))
@@ -157,9 +162,12 @@ class Connection:
         status.protocol = "5" if client.version_5 else "3.1.1"
         status.connects += 1
         client.on_receipt = self._count
-        if status.connects == 1:
+        if status.url not in self._logged:
+            self._logged.add(status.url)
             log.info("%s: connected to %s with MQTT %s", status.name, status.url, status.protocol)
         problems.clear(status.name, "connection")
+        problems.clear(status.name, "refused")
+        self._refusals.clear()
         try:
             await together(client.lost(), self._speaker.talk(client))
         except (asyncio.CancelledError, Leaving):
@@ -176,7 +184,7 @@ class Connection:
                 async with asyncio.timeout(_FAREWELL):
                     if last_words:
                         await together(client.lost(), last_words)
-                    await client.close()
+                    await client.close(with_will=self._speaker.wants_will)
         finally:
             client.drop()
 

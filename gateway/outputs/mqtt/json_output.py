@@ -21,6 +21,8 @@ _SAVE_EVERY = 10.0
 
 
 class JsonOutput:
+    wants_will = False
+
     def __init__(self, settings: MqttSettings, site: SiteState) -> None:
         self._settings = settings
         self._site = site
@@ -150,13 +152,13 @@ class JsonOutput:
                 async with asyncio.timeout(_SAVE_EVERY):
                     await self._buffer.filling.wait()
             self._buffer.filling.clear()
-            if not self._connection.status.connected:
-                await self._save()
+            await self._save()
 
     async def _save(self) -> None:
         for courier in self._couriers:
             await courier.settle()
-        await self._buffer.save()
+        if not self._connection.status.connected:
+            await self._buffer.save()
 
     def _site_status(self, online: bool) -> Packet:
         return Packet(f"{self._root}/status", payloads.site_status(online), retain=True)

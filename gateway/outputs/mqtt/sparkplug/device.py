@@ -1,0 +1,116 @@
+"""One meter as a Sparkplug device: what its birth declares, and what has changed since."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+
+from gateway.outputs.mqtt.changes import Changes, Samples
+from gateway.outputs.mqtt.sparkplug.metrics import Metric, type_of
+from gateway.outputs.mqtt.sparkplug.schema import DataType
+from gateway.profiles.points import Point
+from gateway.profiles.records import STAMP_FIELDS
+from gateway.profiles.records_layout import Field
+from gateway.profiles.values import Value
+from gateway.state.live import NOT_YET_HEARD, DeviceState, Presence, Quality
+from gateway.state.records import Record
+
+_NAMED_BITS = {"alarm_bits": "alarms", "type_mask": "types"}
+_FIELD_TYPES = {"float": DataType.FLOAT, "u32": DataType.INT64}
+_DECODED_TYPES = {
+    "sequence": DataType.INT64,
+    "flow_seconds": DataType.INT64,
+    # An event's values are numbers, flags or text, by its code, and a metric has one type.
+    "old": DataType.STRING,
+    "new": DataType.STRING,
+}
+
+
+class Device:
+    def __init__(self, state: DeviceState) -> None:
+        self.state = state
+        self.name = state.device.name
+        self.born = False
+        """Whether hosts have its birth certificate, and no death since."""
+        self.alive = state.presence is Presence.ONLINE and state.polls > 0
+        """From its first values on. The replies before those tell only its identity and units."""
+        self._changes = Changes(state)
+        self._fresh: Samples = {}
+        self._declared: tuple[object, ...] = ()
+        self._record_metrics: dict[str, Metric] = {}
+
+    @property
+    def awaited(self) -> bool:
+        """Whether its first poll has neither brought values nor failed."""
+        state = self.state
+        return not self.alive and (state.presence is Presence.ONLINE or state.reason == NOT_YET_HEARD)
+
+    @property
+    def outgrown(self) -> bool:
+        """Whether its birth no longer describes it."""
+        return self.born and self.alive and self._changes.description() != self._declared
+
+    def hear(self, points: Collection[Point]) -> None:
+        self.alive = self.state.presence is Presence.ONLINE and (self.alive or bool(points))
+        if self.born:
+            self._fresh.update(self._changes.among(points))
+
+    def birth(self) -> list[Metric]:
+        state, points = self.state, self.state.published()
+        self.born, self._fresh, self._declared = True, {}, self._changes.description()
+        self._record_metrics = self._declare_records()
+        known = self._changes.current(points)
+        live = []
+        for point in points:
+            sample = known.get(point) or state.sample(point)
+            metric = Metric(point.name, type_of(point), sample.value, sample.time, sample.quality)
+            metric.unit, metric.description = state.unit(point), point.description
+            live.append(metric)
+        return [*live, *self._record_metrics.values()]
+
+    def data(self) -> list[Metric]:
+        fresh, self._fresh = self._fresh, {}
+        return [Metric(p.name, type_of(p), new.value, new.time, new.quality) for p, new in fresh.items()]
+
+    def history(self, record: Record) -> list[Metric]:
+        """None for a record that is still filling or has a doubtful time: a historian cannot take it back."""
+        if not record.closed or record.flag or record.time is None or record.time < 0:
+            return []
+        values: dict[str, Value] = {"id": record.id, "sequence": record.sequence, **record.fields}
+        if record.gas_day:
+            values["gas_day"] = record.gas_day.isoformat()
+        metrics = []
+        for name, value in values.items():
+            if declared := self._record_metrics.get(f"{record.archive}/{name}"):
+                quality = Quality.BAD if value is None else Quality.GOOD
+                unit = None if record.units.get(name) == declared.unit else record.units.get(name)
+                metrics.append(
+                    Metric(declared.name, declared.type, value, record.time, quality, unit, historical=True)
+                )
+        return metrics
+
+    def _declare_records(self) -> dict[str, Metric]:
+        """Every field of every layout: which of them the meter uses is known only from its records."""
+        device, declared = self.state.device, dict[str, Metric]()
+        for archive in device.archives:
+            for name, type_, unit in self._record_fields(archive):
+                description = f"{name.replace('_', ' ').capitalize()}, from the {archive} log"
+                metric = Metric(f"{archive}/{name}", type_, None, unit=unit, description=description)
+                if declared.setdefault(metric.name, metric).type is not type_:
+                    declared[metric.name] = replace(metric, type=DataType.DOUBLE)
+        return declared
+
+    def _record_fields(self, archive: str) -> Iterator[tuple[str, DataType, str | None]]:
+        device = self.state.device
+        yield "id", DataType.STRING, None
+        yield "sequence", DataType.INT64, None
+        if extra := {"daily": "gas_day", "events": "description"}.get(archive):
+            yield extra, DataType.STRING, None
+        for layout in device.dialect.logs[archive].layouts:
+            for name, field in device.profile.layouts[layout].by_name.items():
+                if name not in STAMP_FIELDS:
+                    yield name, _field_type(field), self.state.unit(field)
+                if name in _NAMED_BITS:
+                    yield _NAMED_BITS[name], DataType.STRING, None
+
+
+def _field_type(field: Field) -> DataType:
+    return _DECODED_TYPES.get(field.name) or _FIELD_TYPES.get(field.type, DataType.INT32)
