@@ -15,7 +15,7 @@ from gateway.cli.common import site_argument
 from gateway.cli.selection import TOPICS, Selection, selection_options
 from gateway.profiles.errors import InputError
 from gateway.state.records_csv import csv_lines
-from gateway.state.store import Reader, open_reader
+from gateway.state.store import Reader, open_damaged, open_reader
 
 
 @click.command("export")
@@ -29,6 +29,9 @@ from gateway.state.store import Reader, open_reader
 @click.option(
     "--output", "-o", type=click.Path(dir_okay=False, path_type=Path), help="Default: standard output."
 )
+@click.option(
+    "--damaged", type=click.Path(path_type=Path), help="Read what is left of a store that was set aside."
+)
 def export(
     site_file: Path,
     devices: tuple[str, ...],
@@ -38,10 +41,11 @@ def export(
     format_: str,
     decimal_comma: bool,
     output: Path | None,
+    damaged: Path | None,
 ) -> None:
     """Print stored records as CSV or JSON Lines, oldest first."""
     selection = Selection.of(site_file, devices, since, until)
-    with open_reader(selection.site.data_dir) as reader:
+    with open_damaged(damaged) if damaged else open_reader(selection.site.data_dir) as reader:
         selection.check_devices(reader)
 
         def entries() -> Iterator[dict[str, object]]:

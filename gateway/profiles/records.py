@@ -13,12 +13,13 @@ from gateway.profiles.profile import Profile
 from gateway.profiles.records_layout import Layout
 from gateway.profiles.values import Value, bit_names, shortest
 
-_STAMP_FIELDS = ("clock", "date", "time")
+STAMP_FIELDS = ("clock", "date", "time")
+_UNLISTED = "Unlisted"
 _NARROW = {"u8": 1, "bool": 1, "u16": 2, "text": 2, "u32": 4}
 # A wrong year base is off by 20 years or more. A quiet event log does reach back for years.
 _OLDEST = timedelta(days=3653)
 _NEWEST = timedelta(days=31)
-_ALTERNATIVES: tuple[tuple[str, Any], ...] = (
+ALTERNATIVES: tuple[tuple[str, Any], ...] = (
     *(("year_base", year) for year in (2000, 1980, 1900)),
     *(("time_format", name) for name in ("hhmmss", "hhmm.ss", "hhmm")),
     *(("order", name) for name in ("forward", "reversed")),
@@ -81,7 +82,7 @@ class Codec:
     def stamp(self, raw: bytes) -> bytes:
         """The bytes of its time stamp, which no zone or year base changes."""
         parts = self._cut(raw)
-        return b"".join(parts.get(name, b"") for name in _STAMP_FIELDS)
+        return b"".join(parts.get(name, b"") for name in STAMP_FIELDS)
 
     def local_time(self, raw: bytes) -> datetime | None:
         layout, parts = self.layout(raw), self._cut(raw)
@@ -114,18 +115,28 @@ class Codec:
     def _doubt(self, raw: bytes, local: datetime | None, clock: datetime | None) -> tuple[str, str | None]:
         """What is wrong with a stamp, and the setting that would make it plausible."""
         what = "its date is far from the meter's clock" if local else "its date or time is impossible"
-        for key, value in _ALTERNATIVES:
+        for key, value in ALTERNATIVES:
             other = replace(self, log=self.log.model_copy(update={key: value}))
-            if _plausible(other.local_time(raw), clock):
+            # Four bytes from elsewhere in a record often make a plausible clock by chance.
+            chance = key == "order" and local and other._oddities(raw) >= self._oddities(raw)
+            if _plausible(other.local_time(raw), clock) and not chance:
                 shown = f'"{value}"' if isinstance(value, str) else value
                 return f"{what}; {self.archive}.{key} = {shown} would explain it", key
         return f"{what}; no year_base, time_format or order explains it, so check the meter's clock", None
+
+    def _oddities(self, raw: bytes) -> int:
+        """How many fields hold what no meter would log."""
+        fields = self._fields(raw)
+        numbers = [abs(value) for value in fields.values() if isinstance(value, int | float)]
+        odd = sum(not (number == 0 or 1e-6 < number < 1e9) for number in numbers)
+        unlisted = str(fields.get("description")).startswith(_UNLISTED)
+        return odd + unlisted + list(fields.values()).count(None)
 
     def _fields(self, raw: bytes) -> dict[str, Value]:
         layout, parts = self.layout(raw), self._cut(raw)
         fields: dict[str, Value] = {}
         for name, data in parts.items():
-            if name not in (*_STAMP_FIELDS, "sequence"):
+            if name not in (*STAMP_FIELDS, "sequence"):
                 number = layout.by_name[name].number(data)
                 fields[name] = self._seconds(number) if name == "flow_seconds" else _plain(number)
         for word, names, label_set in (
@@ -150,7 +161,7 @@ class Codec:
         about = "code" if "code" in parts else "register"
         number = int.from_bytes(parts[about])
         known = self.profile.events.get(number)
-        fields["description"] = known.description if known else f"Unlisted {about} {number}"
+        fields["description"] = known.description if known else f"{_UNLISTED} {about} {number}"
         # An Enron event's values are always floats. Those of an unlisted code could be anything.
         type_ = known.type if known else "float" if about == "register" else None
         for name in {"old", "new"} & parts.keys():

@@ -119,6 +119,19 @@ def test_no_store_is_made_where_there_is_none(tmp_path, command):
     assert not (tmp_path / "data").exists()
 
 
+def test_records_on_either_side_of_damage_can_be_read(site):
+    records, aside = stored(site.parent, "hourly"), site.parent / "aside"
+    data = bytearray((site.parent / "data" / "wellgate.db").read_bytes())
+    page = data.index(records[15].raw.hex().encode()) // 4096 * 4096
+    data[page : page + 4096] = b"\xa5" * 4096
+    aside.write_bytes(data)
+    ids = [row["id"] for row in rows(run("export", site, "--damaged", aside).stdout)]
+    assert ids == [record.id for record in records if record.id in ids]
+    assert (ids[0], ids[-1], 22 <= len(ids) < 30) == (records[0].id, records[-1].id, True)
+    assert aside.read_bytes() == data
+    assert "no records can be read" in run("export", site, "--damaged", site).stderr
+
+
 def test_resend_queues_the_selection_under_the_same_ids(site):
     result = run("resend", site, "--archive", "hourly", "--since", "2024-03-05T11:00Z")
     with open_reader(site.parent / "data") as reader:

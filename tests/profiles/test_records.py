@@ -245,6 +245,17 @@ def test_a_doubtful_stamp_names_the_setting_that_explains_it(wrong, cure, keeps_
     assert bool(record.fields) == keeps_fields
 
 
+@pytest.mark.parametrize(
+    ("archive", "raw"), [("hourly", HOUR), ("daily", DAY), ("events", EVENT)], ids=["hour", "day", "event"]
+)
+def test_a_wrong_clock_is_told_from_a_wrong_order(archive, raw):
+    right, backwards = (codec("totalflow-6400", archive, order=order) for order in ("reversed", "forward"))
+    record = right.decode(raw, clock=backwards.local_time(raw))
+    assert "check the meter's clock" in record.flag
+    assert record.fields == right.decode(raw).fields
+    assert 'order = "reversed"' in backwards.decode(raw, datetime(2030, 1, 1)).flag
+
+
 @settings(derandomize=True, max_examples=150, deadline=None)
 @given(st.binary(min_size=101, max_size=101))
 def test_any_bytes_decode_to_finite_values(noise):

@@ -5,7 +5,7 @@ from gateway.field.archives.search import Moved, find_oldest
 from gateway.field.archives.source import Source, Unusable
 from gateway.state.records import GapReason
 
-_LONGEST_RUN = 32
+_LONGEST_RUN = 64
 
 
 class RingCollector:

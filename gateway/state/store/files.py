@@ -11,6 +11,7 @@ from pathlib import Path
 from gateway.profiles.errors import InputError
 from gateway.state.store import schema
 from gateway.state.store.reader import Reader
+from gateway.state.store.salvage import Salvager
 from gateway.state.store.writer import Writer
 
 STORE_FILE = "wellgate.db"
@@ -120,6 +121,18 @@ def open_reader(folder: Path) -> Iterator[Reader]:
             if schema.version_of(connection) < len(schema.MIGRATIONS):
                 raise InputError(f"{path}: the store has an older format; run the gateway once to update it")
             yield Reader(connection)
+
+
+@contextmanager
+def open_damaged(path: Path) -> Iterator[Reader]:
+    """Read what can be read of a store that was set aside, changing nothing in it. Raises InputError."""
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode=ro", uri=True)) as connection:
+            connection.execute("PRAGMA writable_schema = ON")  # This also lets SQLite read a cut-off file.
+            connection.execute("SELECT body FROM entries LIMIT 0")
+            yield Salvager(connection)
+    except sqlite3.Error as error:
+        raise InputError(f"{path}: no records can be read from it ({error}); check the path") from None
 
 
 def _connect_read_only(path: Path) -> sqlite3.Connection:

@@ -170,7 +170,7 @@ class Store:
         finally:
             if aside := self._set_aside:
                 text = f"the store was damaged, and is kept as {aside}; a new one is being filled"
-                cure = "check the disk; see docs/records.md for how to recover records from the old file"
+                cure = "check the disk; `wellgate export --damaged FILE` reads what is left in the old one"
                 self._problems.report(SUBJECT, "corrupt", text, cure)
 
     # All that follows runs on the store's thread.
