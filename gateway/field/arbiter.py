@@ -12,7 +12,7 @@ LONGEST_PROBE_INTERVAL = 60.0
 _PROBE_REST = 10.0
 """A failed probe rests all probes for this many times its length, which keeps them under a tenth."""
 _LIVE_RUN = 4
-"""On an overloaded line, background work gets a turn after this many live ones."""
+"""On an overloaded line, lesser work gets a turn after this many live ones."""
 _LINGER = 0.5
 """A woken radio group is kept this long for a job that is between two requests."""
 _LOAD_SECONDS = 30.0
@@ -23,7 +23,9 @@ class Priority(IntEnum):
     WRITE = 0
     PROBE = 1
     LIVE = 2
-    BACKGROUND = 3
+    RETRY = 3
+    """Live work for a meter that may have died, so that those which answer are not kept waiting."""
+    BACKGROUND = 4
     """Slow points and archives."""
 
 
@@ -103,8 +105,9 @@ class Arbiter:
             return
         ticket = min(ready)
         if ticket.priority is Priority.LIVE and self.overloaded and self._live_run >= _LIVE_RUN:
-            ticket = min((other for other in ready if other.priority is Priority.BACKGROUND), default=ticket)
-        self._live_run = 0 if ticket.priority is Priority.BACKGROUND else self._live_run + 1
+            lesser = (other for other in ready if other.priority > Priority.LIVE)
+            ticket = min(lesser, key=lambda other: other.since, default=ticket)
+        self._live_run = 0 if ticket.priority > Priority.LIVE else self._live_run + 1
         self._waiting.remove(ticket)
         self._holder, self._granted_at, self._timer = ticket, now, None
         ticket.granted.set_result(None)

@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from gateway.field.arbiter import Priority
 from gateway.field.blocks import Block
@@ -20,6 +20,7 @@ _BUSY_PAUSE = 0.1
 
 class Channel:
     def __init__(self, line: Line, state: DeviceState, likely: Iterable[Block]) -> None:
+        self.address = state.device.address
         self._line = line
         self._state = state
         self._peer = line.master.peer(state.device.address, state.traffic)
@@ -27,17 +28,28 @@ class Channel:
         self._loop = asyncio.get_running_loop()
 
     async def ask(
-        self, request: Request, priority: Priority, *, since: float | None = None, once: bool = False
+        self,
+        request: Request,
+        priority: Priority,
+        *,
+        since: float | None = None,
+        once: bool = False,
+        leaving: Callable[[], None] = lambda: None,
     ) -> bytes:
         """The data of the reply. Raises Refused or NoAnswer.
 
         With `once` the request goes out once at most, and NotSent tells that it did not go out at all.
+        `leaving` is called just before each sending, and can stop it by raising.
         """
         asker, tries, doubted, sent = object(), self._line.settings.retries + 1, False, False
+        trusted_until = self._loop.time() + self._state.device.stale_after / 2
         while True:
             try:
                 async with self._line.turn(self._state, priority, since or self._loop.time()):
+                    if self._loop.time() > trusted_until:
+                        asker = object()  # A reply to an earlier try would now be too old to pass as fresh.
                     await self._make_certain(Entry(request, self._peer, asker, 0), doubted)
+                    leaving()
                     sent = True
                     return await self._line.master.exchange(self._peer, request, asker)
             except (NoAnswer, Refused) as error:
@@ -46,7 +58,8 @@ class Channel:
                 if tries <= 0 or (once and sent) or _final(error):
                     raise (NotSent(str(error)) if once and not sent else error) from None
                 doubted = doubted or isinstance(error, Ambiguous)
-                since = None  # A retry queues behind the other meters.
+                if not isinstance(error, Ambiguous):
+                    since, priority = None, Priority.RETRY if priority is Priority.LIVE else priority
                 if isinstance(error, Refused):
                     await asyncio.sleep(_BUSY_PAUSE)
 

@@ -55,7 +55,9 @@ class Ledger:
             # What changes the meter cannot be asked twice, so even an exception has to be beyond doubt.
             pending = any(other.request.function == request.function for other in self._entries)
             return pending or (bool(self._last) and request.answered_by(self._last))
-        return any(request.resembles(other.request) and not _alike(other, entry) for other in self._entries)
+        refusing = now > self._data_expires
+        others = (other for other in self._entries if not (refusing and other.maybe_answered))
+        return any(request.resembles(other.request) and not _alike(other, entry) for other in others)
 
     def is_fresh(self, request: Request, now: float) -> bool:
         """Whether a normal reply to this request could be mistaken for nothing else."""
@@ -105,7 +107,7 @@ class Ledger:
     def _settle(self, current: Entry, fitting: list[Entry], repeated: bool) -> None:
         self._last_answered = current
         shadows = [entry for entry in fitting if entry.maybe_answered and entry.request == current.request]
-        if repeated or shadows:
+        if repeated or any(entry.maybe_answered for entry in fitting):
             # One entry stands for all the copies of a read that a meter with steady values leaves.
             current.maybe_answered = True
             self._entries = [entry for entry in self._entries if entry not in shadows]

@@ -110,7 +110,7 @@ class Line:
             text = (
                 f"overloaded: polls asked for every {period:g} s take {took:.2g} s, so its meters take turns"
             )
-            cure = "poll less often or fewer points; `wellgate check` shows the load"
+            cure = "cure any timeouts, or poll less often or fewer points (`wellgate check` shows the load)"
             self._problems.report(self.state.subject, "overload", text, cure)
 
     def _relieve(self) -> None:
@@ -147,7 +147,7 @@ class Line:
             await link.close()
 
     def _note_silence(self, meter: DeviceState) -> None:
-        if not self.settings.server:
+        if not self.settings.server or not self.members:  # A probe has no members, and expects silence.
             return
         self._silent = [*self._silent[-4 * _SILENCES :], meter]
         if len(self._silent) >= _SILENCES and len(set(self._silent)) >= min(_SILENCES, len(self.members)):

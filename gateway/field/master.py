@@ -66,6 +66,7 @@ class Master:
         self._loop = asyncio.get_running_loop()
         self._peers: dict[int, Peer] = {}
         self._buffer = b""
+        self._searched = 0
         self._sent_until = -math.inf
         self._current: _Exchange | None = None
 
@@ -114,11 +115,14 @@ class Master:
             self._trace(
                 self._current.peer if self._current else None, self._echo.frame, remark="our own echo"
             )
+            self._searched = 0
         self._buffer = stripped
-        while isinstance(found := find_reply(self._settings.framing, self._buffer, self._awaited), Frame):
+        framing = self._settings.framing
+        while isinstance(found := find_reply(framing, self._buffer, self._awaited, self._searched), Frame):
             self._judge(found, self._buffer[found.start : found.end])
-            self._buffer = self._buffer[found.end :]
+            self._buffer, self._searched = self._buffer[found.end :], 0
         self._buffer = self._buffer[-_LONGEST_FRAME:]
+        self._searched = 0 if found.begun else len(self._buffer)
         if found.begun and (exchange := self._current) and not exchange.failure:
             timeout = self._settings.timeout
             latest = exchange.sent + _MOST_TIMEOUTS * timeout
@@ -143,7 +147,7 @@ class Master:
 
     async def _send(self, link: Link, address: int, request: Request) -> None:
         frame = self._settings.framing.frame(address, request.pdu)
-        self._buffer = b""
+        self._buffer, self._searched = b"", 0
         self._echo.sending(frame, request)
         self._sent_until = self._loop.time() + len(frame) * self._timing.character
         self._trace(self._peers.get(address), frame, sent=True, address=address, pdu=request.pdu)

@@ -67,13 +67,20 @@ class Meter:
         if self.unverified.is_set() and self.epoch == epoch:
             await self.ready()
 
-    async def ask(self, request: Request, priority: Priority, *, once: bool = False) -> bytes:
+    async def ask(
+        self,
+        request: Request,
+        priority: Priority,
+        *,
+        once: bool = False,
+        leaving: Callable[[], None] = lambda: None,
+    ) -> bytes:
         """The data of the meter's reply, after retries. Raises Refused or NoAnswer.
 
         With `once` the request is never repeated, and NotSent means that it certainly did not go out.
         """
         self._require_ready()
-        return await self.channel.ask(request, priority, once=once)
+        return await self.channel.ask(request, priority, once=once, leaving=leaving)
 
     async def read(self, points: Iterable[Point], priority: Priority) -> dict[Point, bytes]:
         """Read now, and file and announce the result. Points that the meter refuses are left out."""
@@ -95,12 +102,13 @@ class Meter:
 
     async def identify(self, priority: Priority, since: float | None = None) -> None:
         """Check the identity, then read what the values depend on. Raises Mismatch or another LineError."""
-        await self._verifier.verify(priority, since)
+        checked = await self._verifier.verify(priority, since)
         self.unverified.clear()
         self.state.set_flag(Flag.WRONG_IDENTITY, False)
         self.reader.forget()
+        self._file(checked)
         try:
-            for block in self.reader.plan(frozenset(_groundwork(self.device))):
+            for block in self.reader.plan(frozenset(_groundwork(self.device)).difference(checked)):
                 await self.fetch(block, priority, since)
         except BaseException:
             self.unverified.set()
@@ -114,10 +122,7 @@ class Meter:
             if self.unverified.is_set() or self._verifier.contradicted(raws):
                 self.doubt()
                 raise Changed("the meter's identity is being checked again")
-            live = self.polled[Rate.LIVE]
-            for is_live, points in itertools.groupby(raws, live.__contains__):
-                period = self.device.poll if is_live else self.device.slow_poll
-                self.state.file({point: raws[point] for point in points}, period)
+            self._file(raws)
             found.update(raws)
 
         found: dict[Point, bytes] = {}
@@ -151,6 +156,11 @@ class Meter:
         await self._tasks.stop()
         self.set_ready(False)
         self.line.members.remove(self.state)
+
+    def _file(self, raws: dict[Point, bytes]) -> None:
+        for is_live, points in itertools.groupby(raws, self.polled[Rate.LIVE].__contains__):
+            period = self.device.poll if is_live else self.device.slow_poll
+            self.state.file({point: raws[point] for point in points}, period)
 
     def _require_ready(self) -> None:
         if not self._ready.is_set():

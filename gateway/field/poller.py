@@ -64,8 +64,8 @@ class Poller:
                 meter.set_ready(False)
 
     async def _find(self) -> float:
-        """Probe until the meter answers, at growing intervals. Returns when that probe was begun."""
-        meter, line, priority, interval = self._meter, self._meter.line, Priority.LIVE, 0.0
+        """Probe until the meter answers, at growing intervals. Returns the time when it did."""
+        meter, line, priority, interval = self._meter, self._meter.line, Priority.RETRY, 0.0
         since = self._loop.time()
         while True:
             if line.master.link is None:
@@ -82,7 +82,7 @@ class Poller:
                 meter.problems.report(self._device.subject, "not answering", str(error), cure)
             else:
                 meter.problems.clear(self._device.subject, "not answering")
-                return since if priority is Priority.LIVE else self._loop.time()
+                return self._loop.time()
             priority, interval, since = Priority.PROBE, _longer(interval), self._loop.time()
             if line.master.link:
                 with contextlib.suppress(TimeoutError):

@@ -5,7 +5,7 @@ import typing
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
 
 _MOST_LISTED = 8
 _LONGEST_QUOTE = 60
@@ -19,6 +19,15 @@ class Settings(BaseModel):
     """A table of keys in a TOML file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _switch_only_where_one_belongs(cls, value: Any, info: ValidationInfo) -> Any:
+        """Otherwise `address = true` would pass as 1."""
+        kind = cls.model_fields[info.field_name or ""].annotation
+        if isinstance(value, bool) and bool not in (kind, *typing.get_args(kind)):
+            raise ValueError(f"should be a number, a text or a list, not {str(value).lower()}")
+        return value
 
 
 _S = TypeVar("_S", bound=Settings)

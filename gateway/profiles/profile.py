@@ -1,9 +1,12 @@
 """A profile: all that is known about one meter model."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+
+from pydantic import Field
 
 from gateway.profiles.dialect import Dialect
 from gateway.profiles.errors import Settings, quote, suggest
@@ -15,11 +18,17 @@ _RANGE = re.compile(r"(\d+)\s*[-\u2013]\s*(\d+)")
 
 
 class Check(Settings):
-    """A value that a meter of this model shows when it is addressed rightly."""
+    """What a point shows when a meter of this model is addressed rightly. Text must be well formed."""
 
     point: str
-    min: float
-    max: float
+    min: float = -math.inf
+    max: float = math.inf
+    step: int | None = Field(None, ge=1)
+    """The value is a multiple of this."""
+    own_address: bool = False
+    """The value is the meter's Modbus address."""
+    may_be_unset: bool = False
+    """Zero says nothing either way."""
     required: bool = False
     """A maker's id, which must hold. Other checks only weigh one way of addressing against another."""
 

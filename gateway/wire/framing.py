@@ -17,7 +17,8 @@ _RTU = FramerRTU(DecodePDU(False))
 _ASCII = FramerAscii(DecodePDU(False))
 _ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){4,260})\r\n")
 _ASCII_START = re.compile(rb":[0-9A-Fa-f]{0,520}\r?\Z")
-_SHORTEST_RTU = 5
+_RTU_FUNCTION = re.compile(b"[%s]" % re.escape(bytes(code for code in range(256) if reply_lengths(code, 0))))
+_SHORTEST_RTU, _LONGEST_RTU = 5, 260
 
 
 class Framing(StrEnum):
@@ -59,14 +60,18 @@ Awaited = Callable[[int, int, int], int | None]
 """The length of the expected reply's PDU, if it starts with this address, function and next byte."""
 
 
-def find_reply(framing: Framing, buffer: bytes, awaited: Awaited) -> Frame | Incomplete:
-    """The first sound reply in the buffer, skipping whatever lies before it."""
-    return _find_rtu(buffer, awaited) if framing is Framing.RTU else _find_ascii(buffer)
+def find_reply(framing: Framing, buffer: bytes, awaited: Awaited, searched: int = 0) -> Frame | Incomplete:
+    """The first sound reply in the buffer, skipping whatever lies before it.
+
+    `searched`: no frame ends within this many bytes, so a babbling line is not checksummed over and over.
+    """
+    return _find_rtu(buffer, awaited, searched) if framing is Framing.RTU else _find_ascii(buffer)
 
 
-def _find_rtu(buffer: bytes, awaited: Awaited) -> Frame | Incomplete:
+def _find_rtu(buffer: bytes, awaited: Awaited, searched: int) -> Frame | Incomplete:
     size = len(buffer)
-    for start in range(size - 2):
+    for match in _RTU_FUNCTION.finditer(buffer, max(1, searched - _LONGEST_RTU), size - 1):
+        start = match.start() - 1
         address, function, first = buffer[start : start + 3]
         expected = awaited(address, function, first)
         for length in (expected,) if expected else reply_lengths(function, first):
@@ -75,7 +80,9 @@ def _find_rtu(buffer: bytes, awaited: Awaited) -> Frame | Incomplete:
                 # Look no further: the data of a reply still arriving could imitate a short frame.
                 if expected:
                     return Incomplete(begun=True)
-            elif FramerRTU.check_CRC(buffer[start : end - 2], int.from_bytes(buffer[end - 2 : end])):
+            elif end > searched and FramerRTU.check_CRC(
+                buffer[start : end - 2], int.from_bytes(buffer[end - 2 : end])
+            ):
                 return Frame(address, buffer[start + 1 : end - 2], start, end)
     return Incomplete(begun=0 < size < _SHORTEST_RTU)
 
