@@ -3,50 +3,56 @@
 The gateway collects 970 hourly, 50 daily and 200 event records from a simulated meter on a pty, which is
 paced in real time, and polls one live point meanwhile. The floor is worked out from the manuals' record
 sizes, not from what the gateway sent: the fewest requests that can carry the records, their bytes at the
-baud rate, and the meter's turnaround for each.
+baud rate, and the meter's turnaround for each. RTU's silence between frames is not in the floor.
 """
 
 import asyncio
 import math
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from gateway.wire.framing import Framing
 from tests.support.archives import ARCHIVES, collecting, raws
 from tests.support.rig import meter
+from tests.support.virtual import START
 
 BAUD = 9600
 TURNAROUND = 0.02
 TARGET = 1.15
 COUNTS = {"hourly": 970, "daily": 50, "events": 200}
-_REQUEST, _REPLY_FRAME, _ACKNOWLEDGEMENT = 8, 5, 16
 # For each archive: the bytes of a record, and how many come in a reply.
-_RECORDS = {
-    "totalflow-6400": {"hourly": (42, 5), "daily": (101, 2), "events": (18, 13)},
-    "totalflow-enron": {"hourly": (36, 1), "daily": (36, 1), "events": (20, 12)},
-}
+_TOTALFLOW = {"hourly": (42, 5), "daily": (101, 2), "events": (18, 13)}
+_ENRON = {"hourly": (36, 1), "daily": (36, 1), "events": (20, 12)}
+CASES = (
+    ("totalflow-6400", Framing.RTU, _TOTALFLOW),
+    ("totalflow-enron", Framing.ASCII, _ENRON),
+    ("totalflow-enron", Framing.RTU, _ENRON),
+)
 
 
-def floor(profile, acknowledged):
-    requests = {name: math.ceil(COUNTS[name] / most) for name, (_, most) in _RECORDS[profile].items()}
-    data = sum(COUNTS[name] * size for name, (size, _) in _RECORDS[profile].items())
-    acknowledgements = requests["events"] * acknowledged
-    frames = sum(requests.values()) * (_REQUEST + _REPLY_FRAME) + acknowledgements * _ACKNOWLEDGEMENT
-    return (data + frames) * 10 / BAUD + (sum(requests.values()) + acknowledgements) * TURNAROUND
+def floor(framing, records):
+    requests = {name: math.ceil(COUNTS[name] / most) for name, (_, most) in records.items()}
+    reads, acknowledgements = sum(requests.values()), requests["events"] if records is _ENRON else 0
+    data = sum(COUNTS[name] * size for name, (size, _) in records.items())
+    # With the address: a request or an acknowledgement has six bytes, and a reply three before its data.
+    payload, frames = data + 9 * reads + 12 * acknowledgements, 2 * (reads + acknowledgements)
+    characters = payload + 2 * frames if framing is Framing.RTU else 2 * payload + 5 * frames
+    return characters * 10 / BAUD + (reads + acknowledgements) * TURNAROUND
 
 
-async def backfill(folder, profile):
+async def backfill(folder, profile, framing):
     """Seconds from the gateway's start until the last record is on the disk."""
-    simulated, loop = meter(profile, history=24 * 52, clock=lambda: 1_709_647_653), asyncio.get_running_loop()
-    done = asyncio.Event()
-    counts = dict.fromkeys(ARCHIVES, 0)
+    simulated = meter(profile, framing=framing, history=24 * 52, clock=lambda: START)
+    loop, done, counts = asyncio.get_running_loop(), asyncio.Event(), dict.fromkeys(ARCHIVES, 0)
 
     def note(progress):
         counts[progress.archive] += len(progress.entries)
         if counts == COUNTS:
             done.set()
 
-    began = loop.time()
     options = {"link": "pty", "bus": {"baud": BAUD, "turnaround": TURNAROUND}, "line": {"baud": BAUD}}
+    began = loop.time()
     async with collecting(
         folder, simulated, device={"acknowledge_events": True, "poll": 5}, **options
     ) as rig:
@@ -57,13 +63,17 @@ async def backfill(folder, profile):
     return seconds
 
 
+def measure(case):
+    profile, framing, records = case
+    with tempfile.TemporaryDirectory() as folder:
+        seconds, least = asyncio.run(backfill(Path(folder), profile, framing)), floor(framing, records)
+    figures = f"{seconds:.1f} s, floor {least:.1f} s, ratio {seconds / least:.3f} (target {TARGET})"
+    return f"backfill, {profile}, {BAUD} baud {framing.upper()}: {figures}"
+
+
 def main():
-    for profile in _RECORDS:
-        with tempfile.TemporaryDirectory() as folder:
-            seconds = asyncio.run(backfill(Path(folder), profile))
-        least = floor(profile, acknowledged=profile == "totalflow-enron")
-        figures = f"{seconds:.1f} s, floor {least:.1f} s, ratio {seconds / least:.3f} (target {TARGET})"
-        print(f"backfill, {profile}, {BAUD} baud RTU: {figures}")
+    with ProcessPoolExecutor(len(CASES)) as pool:  # Each spends its time waiting for its own line.
+        print(*pool.map(measure, CASES), sep="\n")
 
 
 if __name__ == "__main__":

@@ -22,17 +22,17 @@ KILLS = int(os.environ.get("WELLGATE_KILLS", "4"))
 SEED = int(os.environ.get("WELLGATE_SEED", "1"))
 MOVING_ON = "m4"
 """This meter gives each event only once, so one in a lost reply can only be reported."""
-SHALLOW = {"hourly": {"depth": 400}}
+SHALLOW = {"hourly": {"depth": 200}}
 """So that the rings wrap in a long run."""
 
 
 def fleet():
     return [
-        meter("totalflow-6400", 1, history=120, quirks=Quirks(filling=True, first_sequence=65400)),
+        meter("totalflow-6400", 1, history=60, quirks=Quirks(filling=True, first_sequence=65470)),
         meter("totalflow-monthly", 2, history=60, turbine=True, quirks=Quirks(several=False)),
         meter("totalflow-enron", 3, history=60, dialect=SHALLOW),
         meter("totalflow-enron", 4, history=60, dialect=SHALLOW, quirks=Quirks(events_move_on=True)),
-        meter("hawk-enron", 5, history=120, dialect=SHALLOW),
+        meter("hawk-enron", 5, history=60, dialect=SHALLOW),
     ]
 
 
@@ -83,27 +83,39 @@ def differences(subscriber, meters):
     return found
 
 
+def site_file(path, meters, servers, broker_url):
+    """A line for each meter, so that the gateway gets much done in each of its short lives."""
+    keys = {
+        "archives": ARCHIVES,
+        "archive_poll": 0.2,
+        "acknowledge_events": True,
+        "points": [7003],
+        "poll": 1,
+    }
+    lines = [
+        {"name": f"bus{n}", "port": each.port, "baud": 115200, "timeout": 0.05}
+        for n, each in enumerate(servers)
+    ]
+    devices = [
+        keys | {"line": line["name"], "dialect": SHALLOW if "enron" in each.profile.name else {}}
+        for each, line in zip(meters, lines, strict=True)
+    ]
+    mqtt = {"url": broker_url, "timeout": 1, "retry": 0.2}
+    path.write_text(to_toml(site_document(meters, "", device=devices, mqtt=mqtt) | {"line": lines}))
+
+
 async def test_no_kill_loses_or_doubles_a_record(tmp_path):
     chance, meters, counts = random.Random(SEED), fleet(), Counter()
-    faults = Faults(drop_request=0.02, drop_reply=0.02, seed=SEED)
-    line = SimulatedLine(meters, baud=115200, faults=faults)
+    faults = Faults(drop_request=0.03, drop_reply=0.03, seed=SEED)
+    lines = [SimulatedLine([each], baud=115200, faults=faults) for each in meters]
     async with (
         Mosquitto(tmp_path) as broker,
         Link(broker.port) as link,
         subscribed(broker.port, "wellgate/pad/+/+") as subscriber,
-        TcpServer(line) as server,
+        contextlib.AsyncExitStack() as stack,
     ):
-        device = {
-            "archives": ARCHIVES,
-            "archive_poll": 0.3,
-            "acknowledge_events": True,
-            "points": [7003],
-            "poll": 1,
-        }
-        devices = [device | ({"dialect": SHALLOW} if "enron" in each.profile.name else {}) for each in meters]
-        mqtt = {"url": link.url, "timeout": 1, "retry": 0.2}
-        document = site_document(meters, server.port, {"baud": 115200, "timeout": 0.05}, devices, mqtt=mqtt)
-        (tmp_path / "site.toml").write_text(to_toml(document))
+        servers = [await stack.enter_async_context(TcpServer(line)) for line in lines]
+        site_file(tmp_path / "site.toml", meters, servers, link.url)
         command = (tmp_path / "log", *WELLGATE, "run", tmp_path / "site.toml")
 
         troubles = asyncio.gather(
@@ -114,7 +126,7 @@ async def test_no_kill_loses_or_doubles_a_record(tmp_path):
                 if (
                     chance.random() < 0.9
                 ):  # The others fall during start-up, which includes SQLite's recovery.
-                    await until(lambda before=line.requests: line.requests > before + 1)
+                    await until(lambda before=lines[0].requests: lines[0].requests > before + 1)
                 await asyncio.sleep(chance.uniform(0, 2))
                 assert gateway.process.poll() is None, gateway.output
         troubles.cancel()
@@ -126,7 +138,7 @@ async def test_no_kill_loses_or_doubles_a_record(tmp_path):
         with started(*command) as gateway:
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(120):
-                    while differences(subscriber, meters) or not is_drained(tmp_path, meters):
+                    while not is_drained(tmp_path, meters) or differences(subscriber, meters):
                         await asyncio.sleep(0.5)
             assert await gateway.stop() == 0
         assert differences(subscriber, meters) == {}

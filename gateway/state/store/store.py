@@ -144,7 +144,7 @@ class Store:
         await self._run(change_and_trim)
         self.failing = False
         self._problems.clear(SUBJECT, "unusable")
-        if self.backlog.size > self.max_bytes:
+        if self.backlog.entries and self.backlog.size > self.max_bytes:
             text = f"undelivered records have taken the store past its cap of {self.max_bytes / 2**20:g} MB"
             cure = "none is dropped: connect an [mqtt] broker to deliver them, or raise max_store_mb"
             self._problems.report(SUBJECT, "over_cap", text, cure)
@@ -158,7 +158,11 @@ class Store:
             raise StoreError("the store is closed")
         try:
             return await asyncio.get_running_loop().run_in_executor(self._thread, self._on_thread, work)
-        except (CursorMoved, InputError) as error:
+        except CursorMoved as error:
+            raise StoreError(str(error)) from error
+        except InputError as error:
+            if self.failing:  # It could not be opened at the start, and now turns out not to be ours to use.
+                self._problems.report(SUBJECT, "unusable", str(error))
             raise StoreError(str(error)) from error
         except (sqlite3.Error, json.JSONDecodeError, OSError) as error:
             text = f"cannot use the store in {self.folder} ({error}), so no records are collected"

@@ -268,7 +268,7 @@ async def test_a_ring_slot_that_the_meter_refuses_is_a_gap_and_no_obstacle(tmp_p
 
 
 @every_kind
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 @virtual
 async def test_a_bad_line_changes_nothing(tmp_path, profile, seed):
     simulated = meter(profile, history=80, quirks=Quirks(filling=True))

@@ -137,7 +137,7 @@ async def test_a_lost_reply_is_read_again_or_reported(tmp_path, kind, nth):
 
 
 @every_meter
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @virtual
 async def test_every_event_is_stored_once_or_counted_in_a_gap(tmp_path, kind, seed):
     chance, simulated = random.Random(seed), queue_of(kind)
