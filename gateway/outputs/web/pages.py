@@ -4,14 +4,16 @@ import functools
 import hashlib
 import time
 from importlib import resources
+from typing import TYPE_CHECKING
 from urllib.parse import quote
-
-import jinja2
 
 from gateway.outputs.web import wording
 from gateway.outputs.web.history import LISTED
 from gateway.outputs.web.plots import plots_of
 from gateway.version import __version__
+
+if TYPE_CHECKING:
+    import jinja2
 
 ASSETS = {"page.css": "text/css", "page.js": "text/javascript", "icon.svg": "image/svg+xml"}
 
@@ -25,7 +27,9 @@ def asset(name: str) -> bytes:
 
 
 @functools.cache
-def _environment() -> jinja2.Environment:
+def _environment() -> "jinja2.Environment":
+    import jinja2  # Two megabytes, on a box whose page may go unseen for months.
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__),
         autoescape=True,

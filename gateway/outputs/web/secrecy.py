@@ -69,7 +69,7 @@ def _secret_points(device: Device) -> list[Point]:
 
 def _secret_addresses(device: Device) -> Iterator[range]:
     """In every rp16 mode, since the meter may not be set as the site file says."""
-    integers, floats = device.integer_group, device.float_group
+    integers, floats, events = device.integer_group, device.float_group, device.dialect.events
     held = [point for point, _ in integers.entries] if integers and integers.on_device else []
     held += floats.entries if floats and floats.on_device else ()
     for point in _secret_points(device):
@@ -78,6 +78,8 @@ def _secret_addresses(device: Device) -> Iterator[range]:
         for addressing in (replace(device.addressing, rp16=mode) for mode in RP16_MODES):
             first = addressing.address(point.bank, point.register)
             yield range(first, first + point.span * addressing.step(point.bank))
+            if events and events.kind == "queue":  # Its events quote the values of any register.
+                yield range(events.base + addressing.offset, events.base + addressing.offset + 1)
 
 
 def _touches(request: bytes, spans: list[range]) -> bool:

@@ -47,8 +47,10 @@ def words(name: str) -> str:
 
 
 def sentence(text: str) -> str:
-    """The first word is left alone when it is a path or a key of the site file."""
-    return text[:1].upper() + text[1:] if text.partition(" ")[0].isalpha() else text
+    """With a capital, unless it begins with something that must be typed as it is, such as a path."""
+    first = text.partition(" ")[0]
+    size = len(first) if first == "mqtt" else int(first.isalpha())
+    return text[:size].upper() + text[size:]
 
 
 def span(seconds: float) -> str:

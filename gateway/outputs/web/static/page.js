@@ -78,7 +78,7 @@ function showAges() {
   if (lost && banner.textContent !== text) banner.textContent = text;
   banner.hidden = !lost;
   document.body.classList.toggle("old", lost);
-  document.getElementById("pulse").textContent = lost ? "Not live" : "Live";
+  document.getElementById("pulse").textContent = lost ? "Not updating" : "Updating";
 }
 
 // What nobody can see is not asked for: the link may be paid for by the byte.
@@ -113,6 +113,10 @@ function readPlot(event) {
   for (const end of ["x1", "x2"]) plot.querySelector(".cursor").setAttribute(end, `${x}%`);
 }
 
+document.addEventListener("click", (event) => {
+  const section = event.target.matches(".jumps a") && document.querySelector(`details${event.target.hash}`);
+  if (section) section.open = true;
+});
 search?.addEventListener("input", filter);
 document.addEventListener("pointermove", readPlot);
 document.addEventListener("pointerdown", readPlot);
