@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections import deque
 
 from gateway.field.arbiter import LONGEST_PROBE_INTERVAL, Priority
@@ -98,8 +99,13 @@ class Poller:
                 return
             began, first = self._loop.time(), not self._due
             self._due = meter.line.next_tick(self._device.poll)
-            self._unread.extend(meter.reader.plan(meter.polled[Rate.LIVE]))
-            if not self._unread:  # The meter refuses every live point.
+            for poll_group in meter.group_polls:
+                await poll_group(since if first else began)
+            live = meter.polled[Rate.LIVE]
+            self._unread.extend(
+                meter.reader.plan(live.difference(*meter.covered.values()) if meter.covered else live)
+            )
+            if not self._unread and not meter.covered:  # The meter refuses every live point.
                 self._due = max(self._due, began + 1)
             elif await self._read_unread(since if first else began):
                 self._state.complete_poll()
@@ -134,23 +140,28 @@ class Poller:
         self._meter.problems.report(self._device.subject, "exception", text, "if it lasts, inspect the meter")
 
     async def _keep_slow(self) -> None:
-        meter = self._meter
+        meter, period, epoch, due = self._meter, self._device.slow_poll, 0, 0.0
         while True:
             await meter.ready()
-            epoch, due, pause = meter.epoch, meter.line.next_tick(self._device.slow_poll), 0.0
-            unread = list(meter.reader.plan(meter.polled[Rate.SLOW]))
-            while (unread := await self._read_slow(unread)) and self._loop.time() < due:
+            since, unread = self._loop.time(), list(meter.reader.plan(meter.polled[Rate.SLOW]))
+            failed = await self._read_slow(unread[:1], since)
+            if meter.epoch != epoch:
+                # Each meter keeps the slot it first got, so that slow polls do not all fall due together.
+                epoch, due = meter.epoch, meter.line.next_tick(self._device.poll) - self._device.poll
+            due += period * max(1, math.ceil((self._loop.time() - due) / period))
+            unread, pause = failed + await self._read_slow(unread[1:], since), 0.0
+            while unread and meter.epoch == epoch and self._loop.time() < due:
                 pause = _longer(pause)
                 await meter.rest_until(min(due, self._loop.time() + pause))
                 await meter.ready()
-                if meter.epoch != epoch:
-                    break
+                unread = await self._read_slow(unread, self._loop.time())
+            self._report_refusals()
             if meter.epoch == epoch:
                 await meter.rest_until(due)
 
-    async def _read_slow(self, blocks: list[Block]) -> list[Block]:
+    async def _read_slow(self, blocks: list[Block], since: float) -> list[Block]:
         """Returns those that failed."""
-        since, failed = self._loop.time(), []
+        failed = []
         read: list[Point] = []
         for block in blocks:
             try:
@@ -163,7 +174,6 @@ class Poller:
             failed.append(block)
         if read:
             self._state.announce(read)
-        self._report_refusals()
         return failed
 
     def _report_refusals(self) -> None:

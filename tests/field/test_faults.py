@@ -10,7 +10,7 @@ from gateway.state.live import Presence
 from gateway.wire import requests
 from gateway.wire.errors import NoAnswer
 from gateway.wire.framing import Framing
-from tests.support.faulted import POINTS, Watch, tagged_meter
+from tests.support.faulted import POINTS, Watch, faulted_run, tagged_meter
 from tests.support.rig import meter, running, until
 from tests.support.virtual import virtual
 
@@ -25,7 +25,7 @@ async def recovered(rig, seconds=90):
     )
 
 
-async def scenario(folder, kinds, framing, link, timeout, injected):
+async def scenario(folder, kind, framing, link, timeout, injected):
     faults = Faults(seed=1, timeout=timeout, babble_seconds=5 * timeout)
     line = {"timeout": timeout, "baud": 9600 if link == "memory" else 115200}
     device = {"points": POINTS, "poll": 2 * timeout}
@@ -34,8 +34,7 @@ async def scenario(folder, kinds, framing, link, timeout, injected):
     async with running(folder, *meters, link=link, line=line, device=device, bus={"faults": faults}) as rig:
         rig.gateway.state.subscribe(watch := Watch())
         await recovered(rig)
-        for kind in kinds:
-            setattr(faults, kind, 0.15 if len(kinds) == 1 else 0.02)
+        setattr(faults, kind, 0.15)
         await until(lambda: faults.counts.total() >= injected, 3600 if link == "memory" else 120)
         faults.clear()
         await recovered(rig)
@@ -45,10 +44,19 @@ async def scenario(folder, kinds, framing, link, timeout, injected):
 
 
 @pytest.mark.parametrize("framing", Framing)
-@pytest.mark.parametrize("kinds", [*([kind] for kind in FAULT_KINDS), FAULT_KINDS], ids=[*FAULT_KINDS, "all"])
+@pytest.mark.parametrize("kind", FAULT_KINDS)
 @virtual
-async def test_on_virtual_time(tmp_path, kinds, framing):
-    await scenario(tmp_path, kinds, framing, "memory", 1.0, 30 if len(kinds) == 1 else 1000)
+async def test_on_virtual_time(tmp_path, kind, framing):
+    await scenario(tmp_path, kind, framing, "memory", 1.0, 30)
+
+
+@pytest.mark.parametrize("framing", Framing)
+@virtual
+async def test_every_fault_at_once_while_the_meters_keep_logging(tmp_path, framing):
+    tally, wrong = await faulted_run(tmp_path, 1, framing, 0.05, 2000)
+    assert wrong == []
+    assert tally["values"] > 1000
+    assert tally["records"] > 100
 
 
 @pytest.mark.parametrize("framing", Framing)
@@ -57,7 +65,7 @@ async def test_on_real_ports(tmp_path, link, framing):
     """Each fault has a line of its own, and all run at once."""
     async with asyncio.TaskGroup() as group:
         for kind in FAULT_KINDS:
-            group.create_task(scenario(tmp_path / kind, [kind], framing, link, 0.1, 4), name=kind)
+            group.create_task(scenario(tmp_path / kind, kind, framing, link, 0.1, 4), name=kind)
 
 
 @virtual

@@ -118,3 +118,16 @@ async def test_an_unexpected_error_is_shown_and_ends_nothing(tmp_path, caplog):
         assert rig.value("static_pressure", "m2")
         reader.plan = plan
         await until(lambda: rig.value("static_pressure"), 70)
+
+
+@virtual
+async def test_ten_meters_at_the_default_rates_never_show_a_stale_point(tmp_path):
+    stale = []
+    async with running(tmp_path, *meters(10, 0)) as rig:
+        await rig.settled()
+        rig.gateway.state.subscribe(
+            lambda state, points: stale.extend(p for p in points if state.sample(p).quality is Quality.STALE)
+        )
+        await asyncio.sleep(950)
+        assert stale == []
+        assert not rig.problems()

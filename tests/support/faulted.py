@@ -1,10 +1,15 @@
 """Meters whose every value tells where and when it was read, and a watch on what is shown as good."""
 
+import asyncio
 import struct
+from collections import Counter
 from dataclasses import dataclass, field
 
+from gateway.simulator import FAULT_KINDS, Faults
 from gateway.state.live import Quality
-from tests.support.rig import meter
+from gateway.wire.framing import Framing
+from tests.support.archives import ARCHIVES, gaps, raws
+from tests.support.rig import meter, running
 from tests.support.virtual import true_time
 
 CHANGING = (7003, 7004, 7060, 7061, 7120, 7121)
@@ -45,7 +50,9 @@ class Watch:
 
     def __call__(self, state, points):
         for point in points:
-            if point in state.points and state.sample(point).quality is Quality.GOOD:
+            if point not in state.points or point.register not in POINTS:
+                continue
+            if state.sample(point).quality is Quality.GOOD:
                 self.checked += 1
                 (value,) = struct.unpack(">f", state.readings[point].raw)
                 if not self._is_right(state.device.address, point.register, value):
@@ -60,3 +67,42 @@ class Watch:
             return False
         self.oldest = max(self.oldest, (int(true_time()) - round(value % 1 * _TICKS)) % _TICKS)
         return True
+
+
+async def faulted_run(folder, seed, framing, chance, count):
+    """Every fault at once, until `count` transactions have had one. Returns a tally, and what was wrong."""
+    enron = "hawk-enron" if framing is Framing.RTU else "totalflow-enron"
+    options = {"framing": framing, "history": 30, "seed": seed}
+    meters = [tagged_meter(1, **options), tagged_meter(2, **options), meter(enron, 3, **options)]
+    keys = {"poll": 2, "archives": ARCHIVES, "archive_poll": 120, "acknowledge_events": True}
+    devices = [{**keys, "points": points} for points in (POINTS, POINTS, ["static_pressure"])]
+    faults = Faults(seed=seed, babble_seconds=1.5, **dict.fromkeys(FAULT_KINDS, chance))
+    faults.babble /= 20
+    tally = Counter()
+    async with running(folder, *meters, device=devices, bus={"faults": faults}) as rig:
+        rig.gateway.state.subscribe(watch := Watch())
+        receive = rig.line.receive
+
+        def count_and_receive(data):
+            before = faults.counts.total()
+            receive(data)
+            tally.update(transactions=1, faulted=int(faults.counts.total() > before))
+
+        rig.line.receive = count_and_receive
+        while tally["faulted"] < count:
+            await asyncio.sleep(600)
+            for simulated in meters:
+                simulated.log_event()
+        faults.clear()
+        await asyncio.sleep(300)
+        await asyncio.sleep(300 if true_time() % 3600 < 300 else 0)  # For a record that has only just closed.
+    for number, simulated in enumerate(meters, 1):
+        for archive in ARCHIVES:
+            stored, logged = raws(folder, archive, f"m{number}"), simulated.logged(archive)
+            tally["records"] += len(stored)
+            if sorted(stored) != sorted(logged):
+                watch.wrong.append(
+                    (f"m{number}", archive, len(stored), len(logged), gaps(folder, f"m{number}"))
+                )
+    tally["values"] = watch.checked
+    return tally, watch.wrong

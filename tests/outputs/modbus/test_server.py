@@ -17,6 +17,7 @@ from gateway.outputs.modbus.responder import Responder
 from gateway.state.live import Presence
 from tests.support.programs import mbpoll
 from tests.support.rig import free_port, meter, running, until
+from tests.support.stream import replies_to
 from tests.support.virtual import run_virtual
 
 H = bytes.fromhex
@@ -249,18 +250,6 @@ async def test_a_taken_port_is_a_clear_error(tmp_path):
                 pytest.fail("it started")
 
 
-class Recorder:
-    """A transport that keeps what it is given."""
-
-    written, closed = b"", False
-
-    def write(self, data):
-        self.written += data
-
-    def close(self):
-        self.closed = True
-
-
 PDUS = st.tuples(st.sampled_from([1, 2, 3, 4, 5, 6, 15, 16, 43, 0, 131]), st.binary(max_size=8)).map(
     lambda p: bytes(p[:1]) + p[1]
 )
@@ -273,21 +262,12 @@ def test_any_stream_of_requests_in_any_pieces_gets_one_reply_each(tmp_path):
 
             @given(st.lists(st.tuples(PDUS, st.sampled_from([0, 1, 2])), max_size=10), st.integers(1, 40))
             def answered(requests, piece):
-                connection = Connection(Responder(ModbusSettings(), rig.gateway.state), bool, set())
-                connection._transport = transport = Recorder()
                 stream = b"".join(mbap(pdu, unit, number) for number, (pdu, unit) in enumerate(requests))
-                for at in range(0, len(stream), piece):
-                    data = stream[at : at + piece]
-                    connection.get_buffer(-1)[: len(data)] = data
-                    connection.buffer_updated(len(data))
-                replies = transport.written
-                for number, (pdu, unit) in enumerate(requests):
-                    reply, replies = replies[: 6 + replies[5]], replies[6 + replies[5] :]
+                replies = replies_to(Responder(ModbusSettings(), rig.gateway.state), stream, piece)
+                for number, ((pdu, unit), reply) in enumerate(zip(requests, replies, strict=True)):
                     assert reply == mbap(reply[7:], unit, number)
                     assert reply[7] | 0x80 == pdu[0] | 0x80
                     assert reply[7] < 0x80 or reply[8] in (1, 2, 3, 10)
-                assert not replies
-                assert not transport.closed
 
             answered()
 

@@ -1,0 +1,99 @@
+"""Ten meters at the default rates with Modbus TCP and MQTT on, beside modpoll on the same live registers.
+
+Each has its own line of simulated meters, set to rp16 = 1 so that modpoll can read them, and both publish
+to one Mosquitto. modpoll has no Modbus TCP server, slow points or archives, so the gateway does more. CPU
+is taken over one whole slow poll, once the backfill is done. modpoll is installed from PyPI into an
+environment of its own.
+"""
+
+import asyncio
+import statistics
+import subprocess
+import sys
+
+from benchmarks.measure import core_shares, gateway_process, in_a_folder, memory_mib, meters_on_a_pty
+from gateway.config.load import build_site
+from gateway.field.meter import polled_points
+from gateway.field.planner import Costs, Rules, plan
+from gateway.profiles.points import Bank, Rate
+from tests.support.archives import ARCHIVES
+from tests.support.broker import Mosquitto, subscribed
+from tests.support.programs import started
+from tests.support.rig import free_port, site_document, until
+
+MODPOLL = "modpoll==1.6.0"
+METERS, STARTS, SETTLE, SECONDS = 10, 5, 120, 300
+
+
+def modpoll_command(folder, document, port, broker):
+    subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
+    subprocess.run([folder / "venv/bin/pip", "install", "-qq", MODPOLL], check=True)
+    rows = []
+    for device in build_site(document, folder / "site.toml").devices:
+        rows.append(f"device,{device.name},{device.address}")
+        for block in plan(polled_points(device)[Rate.LIVE], Rules.of(device), Costs.of(device.line)):
+            table, kind = ("coil", "bool") if block.bank is Bank.BOOLEANS else ("holding_register", "float32")
+            first, quantity = int.from_bytes(block.request.pdu[1:3]), int.from_bytes(block.request.pdu[3:])
+            rows.append(f"poll,{table},{first},{quantity},BE_BE")
+            rows += [
+                f"ref,{p.name},{device.addressing.address(p.bank, p.register)},{kind},r" for p in block.points
+            ]
+    (folder / "modpoll.csv").write_text("\n".join(rows))
+    polling = ["-d", "-f", folder / "modpoll.csv", "--serial", port, "-r", 5, "--interval", 0]
+    return [
+        folder / "venv/bin/modpoll",
+        *polling,
+        "--mqtt-host",
+        "127.0.0.1",
+        "--mqtt-port",
+        broker.port,
+        "--mqtt-version",
+        "5.0",
+    ]
+
+
+async def first_value(broker, topic, launch):
+    """Median seconds from the launch until a pressure reaches the broker."""
+    loop, seconds = asyncio.get_running_loop(), []
+    for _ in range(STARTS):
+        async with subscribed(broker.port, topic) as subscriber:
+            began = loop.time()
+            with launch():
+                await until(
+                    lambda: any(
+                        b'"static_pressure": ' in each.payload.replace(b'":', b'": ')
+                        for each in subscriber.heard
+                    )
+                )
+                seconds.append(loop.time() - began)
+        await asyncio.sleep(1)
+    return statistics.median(seconds)
+
+
+async def footprints(folder):
+    lines = [meters_on_a_pty(folder / name, METERS, rp16=1, history=48) for name in ("ours", "theirs")]
+    async with Mosquitto(folder) as broker, lines[0] as ours, lines[1] as theirs:
+        outputs = {"modbus": [{"listen": free_port()}], "mqtt": {"url": broker.url}}
+        document = site_document(ours.line.meters, ours.port, device={"archives": ARCHIVES}, **outputs)
+        command = modpoll_command(folder, document, theirs.port, broker)
+        firsts = [
+            await first_value(broker, "wellgate/+/+/values", lambda: gateway_process(folder, document)),
+            await first_value(broker, "modpoll/+/data", lambda: started(folder / "log", *command)),
+        ]
+        with gateway_process(folder, document) as gateway, started(folder / "log", *command) as modpoll:
+            await asyncio.sleep(SETTLE)
+            processes, before = [gateway, modpoll.process], [line.line.replies for line in lines]
+            shares = await core_shares(processes, SECONDS)
+            requests = [line.line.replies - count for line, count in zip(lines, before, strict=True)]
+            memories = [memory_mib(process.pid) for process in processes]
+    return zip(("wellgate", MODPOLL), memories, shares, firsts, requests, strict=True)
+
+
+def main():
+    for name, memory, share, first, requests in in_a_folder(footprints):
+        figures = f"peak {memory:.1f} MiB, {share:.2%} of a core for {requests} reads"
+        print(f"footprint, {name}: {figures}, first value after {first:.2f} s (targets 50 MiB, 1%, 1 s)")
+
+
+if __name__ == "__main__":
+    main()

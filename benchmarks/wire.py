@@ -1,0 +1,37 @@
+"""Ten meters polled flat out on a pty paced at 9600 baud, against the wire's own limit.
+
+The limit counts only the planned reads of each finished poll: their bytes, one frame gap and the meter's
+turnaround. Anything else that the gateway sends, and every delay in it or the simulator, counts against it.
+"""
+
+import asyncio
+
+from benchmarks.measure import in_a_folder
+from gateway.profiles.points import Rate
+from tests.support.rig import meter, running
+
+BAUD, TURNAROUND, SECONDS = 9600, 0.02, 60
+_REQUEST, _REPLY_FRAME, _GAP = 8, 5, 3.5
+
+
+async def flat_out(folder):
+    meters = [meter(address=address) for address in range(1, 11)]
+    options = {"device": {"poll": 0, "slow_poll": 86400}, "bus": {"baud": BAUD, "turnaround": TURNAROUND}}
+    async with running(folder, *meters, link="pty", **options) as rig:
+        await rig.settled(120)
+        loop, polled = asyncio.get_running_loop(), []
+        rig.gateway.state.subscribe(lambda *_: polled.append(loop.time()))
+        await asyncio.sleep(SECONDS)
+        first = rig.gateway.meters["m1"]
+        blocks = first.reader.plan(first.polled[Rate.LIVE])
+    limit = sum((_REQUEST + _REPLY_FRAME + _GAP + block.size) * 10 / BAUD + TURNAROUND for block in blocks)
+    return (polled[-1] - polled[0]) / (len(polled) - 1), limit
+
+
+def main():
+    poll, limit = in_a_folder(flat_out)
+    print(f"wire: {poll:.4f} s a poll, limit {limit:.4f} s, ratio {poll / limit:.3f} (target 1.05)")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+"""A Modbus TCP connection with no socket, for feeding it any bytes in any pieces."""
+
+from gateway.outputs.modbus.connection import Connection
+
+
+def replies_to(responder, stream, piece):
+    """Each whole reply, header and all, to a stream that arrives `piece` bytes at a time."""
+    connection, transport = Connection(responder, bool, set()), _Transport()
+    connection._transport = transport
+    for at in range(0, len(stream), piece):
+        if not transport.closed:
+            data = stream[at : at + piece]
+            connection.get_buffer(-1)[: len(data)] = data
+            connection.buffer_updated(len(data))
+    replies, written = [], transport.written
+    while written:
+        size = 6 + written[5]
+        assert len(written) >= size
+        replies.append(written[:size])
+        written = written[size:]
+    return replies
+
+
+class _Transport:
+    written, closed = b"", False
+
+    def write(self, data):
+        self.written += data
+
+    def close(self):
+        self.closed = True
