@@ -8,13 +8,18 @@ from typing import Protocol, Self
 
 from gateway.config.site import Device, Site
 from gateway.field.archives import attach_collectors
+from gateway.field.drift import publish_drift
+from gateway.field.groups import attach_groups
 from gateway.field.line import Line
 from gateway.field.links import Connector, open_link
 from gateway.field.master import Tracer
 from gateway.field.meter import Meter
 from gateway.field.poller import Poller
+from gateway.field.writes.desk import Desk
 from gateway.outputs.modbus.slots import SlotFiller
 from gateway.profiles.errors import InputError
+from gateway.profiles.values import Value
+from gateway.state.live import Quality
 from gateway.state.problems import Problems
 from gateway.state.site import SiteState
 from gateway.state.store import Store
@@ -52,6 +57,7 @@ class Gateway:
         self.state = SiteState(
             site, problems, await Store.open(site.data_dir, site.max_store_bytes, problems)
         )
+        self.desk = Desk(self.state.store)
         try:
             await self._arrange(site)
         except BaseException:
@@ -76,6 +82,12 @@ class Gateway:
             await self._arrange(self._site)
             raise
         self._site = site
+
+    def values(self, device: str) -> dict[str, Value]:
+        """A device's points by name, as MQTT shows them. One that is not good now is None."""
+        state = self.state.devices[self._site.device(device).name]
+        samples = ((point.name, state.sample(point)) for point in state.published())
+        return {name: sample.value if sample.quality is Quality.GOOD else None for name, sample in samples}
 
     async def _arrange(self, site: Site) -> None:
         parts = list(self._parts(site))
@@ -107,20 +119,29 @@ class Gateway:
         for line in site.lines:
             yield _Part(("line", line), partial(self._line, line.name))
         for device in site.devices:
-            yield _Part(("meter", device), partial(self._meter, device))
+            yield _Part(("meter", device, site.name), partial(self._meter, device))
 
     def _outputs(self, site: Site) -> Iterator[_Part]:
         """An output's libraries are imported only when the site turns it on."""
-        yield _Part(("slots", site.devices), partial(SlotFiller, self.state))
+        yield _Part(("slots", site.devices, site.name), partial(SlotFiller, self.state))
         for listener in site.modbus:
             from gateway.outputs.modbus.server import ModbusServer
 
-            yield _Part(("modbus", listener), partial(ModbusServer, listener, self.state))
+            yield _Part(("modbus", listener), partial(ModbusServer, listener, self.state, self.desk))
 
         if site.mqtt:
             from gateway.outputs.mqtt.json_output import JsonOutput
 
             yield _Part(("mqtt", site.mqtt, site.name), partial(JsonOutput, site.mqtt, self.state))
+        if site.sparkplug:
+            from gateway.outputs.mqtt.sparkplug.node import SparkplugOutput
+
+            yield _Part((site.sparkplug, site.name), partial(SparkplugOutput, site.sparkplug, self.state))
+
+        if site.web:
+            from gateway.outputs.web.server import WebServer
+
+            yield _Part(("web", site.web), partial(WebServer, site.web, self.state))
 
     def _line(self, name: str) -> Line:
         self.lines[name] = Line(self.state.lines[name], self.state.problems, self._tracer, self._connect)
@@ -130,6 +151,8 @@ class Gateway:
         meter = Meter(self.state.devices[device.name], self.lines[device.line.name], self.state.problems)
         self.meters[device.name] = meter
         Poller(meter).attach()
+        publish_drift(meter.state)
+        attach_groups(self.desk.attach(meter), self.state.store)
         attach_collectors(meter, self.state.store, self.state.site.name)
         return meter
 

@@ -14,8 +14,15 @@ from gateway.wire.errors import LineError
 
 _COMMANDS = (
     "run",
+    "demo",
     "check",
+    "probe",
+    "map",
     "read",
+    "write",
+    "set-clock",
+    "set-composition",
+    "point-type",
     "peek",
     "export",
     "resend",

@@ -1,25 +1,28 @@
 """Resolving a `[[device]]` table against its profile."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import tzinfo
 from pathlib import Path
 
 from gateway.config import groups
 from gateway.config.line import LineSettings
-from gateway.config.models import DeviceTable, WritableEntry
+from gateway.config.models import DeviceTable, IntegerGroupTable, WritableEntry
 from gateway.config.point_list import read_point_list
 from gateway.config.site import Device, FloatGroup, IntegerGroup, Limits
-from gateway.profiles import upstream
+from gateway.profiles import composition
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.dialect import Dialect, overlay
 from gateway.profiles.errors import InputError, quote, suggest, validate
 from gateway.profiles.loader import dialect_references
 from gateway.profiles.points import Point, Rate
-from gateway.profiles.profile import Profile
+from gateway.profiles.profile import Profile, register_range
 from gateway.profiles.records_layout import check_logs
+from gateway.profiles.writing import find_writable
 
 _GROUP = "integer_group"
+_COMPOSITION = "composition"
+_LEAST_WRITE_WAIT = 5.0
 _LEAST_STALE_AFTER = 10.0
 
 
@@ -50,7 +53,7 @@ class DeviceResolver:
         self._check_abilities(line)
         self._choose_points()
         writable = self._writable()
-        group_writable = any(map(_names_group, table.writable))
+        group_writable = any(_is(entry, _GROUP) for entry in table.writable)
         integer_group, float_group = self._groups(group_writable)
         with blamed(f"{self._place}.deadbands"):
             self._deadbands |= {self._profile.find(name): band for name, band in table.deadbands.items()}
@@ -71,6 +74,7 @@ class DeviceResolver:
             archive_poll=table.archive_poll,
             acknowledge_events=table.acknowledge_events,
             writable=writable,
+            write_wait=table.write_wait or _write_wait(line, table.radio_group is not None),
             group_writable=group_writable,
             radio_group=table.radio_group,
             poll_groups=tuple(sorted(set(table.poll_groups))),
@@ -124,7 +128,7 @@ class DeviceResolver:
             return
         with blamed(f"{self._place}.points"):
             if isinstance(listed, str):
-                found = read_point_list(self._folder / listed, profile)
+                found = read_point_list(self._folder / listed, profile, self._table.name)
                 self._deadbands = {point: band for point, band in found.items() if band is not None}
             else:
                 found = dict.fromkeys(point for entry in listed for point in profile.select(entry))
@@ -145,50 +149,62 @@ class DeviceResolver:
         limits = {}
         with blamed(f"{self._place}.writable"):
             for entry in self._table.writable:
-                if _names_group(entry):
-                    continue
-                point = self._profile.find(entry.point)
-                if not point.writable or not self._dialect.write_functions:
-                    raise ValueError(f"the manual has {point.name} ({point.register}) read-only; remove it")
-                if point in limits:
-                    raise ValueError(f"{point.name} is listed twice; keep one entry")
-                self._check_reach(point)
-                limits[point] = Limits(entry.min, entry.max)
-                if point.readable:
-                    self._rates.setdefault(point, Rate.SLOW)
+                for point in self._named_by(entry):
+                    if point in limits:
+                        raise ValueError(f"{point.name} is listed twice; keep one entry")
+                    if point.type.textual and (entry.min, entry.max) != (None, None):
+                        raise ValueError(f"{point.name} is text; remove its min and max")
+                    limits[point] = Limits(entry.min, entry.max)
+            flags = [gas.flag for gas in self._whole_compositions(limits) if gas.flag]
+        for point in (*limits, *flags):
+            if point.readable:
+                self._rates.setdefault(point, Rate.SLOW)
         return limits
 
+    def _named_by(self, entry: WritableEntry) -> Sequence[Point]:
+        profile = self._profile
+        if _is(entry, _GROUP):
+            return ()
+        if _is(entry, _COMPOSITION) and (gases := composition.compositions(profile, self._dialect)):
+            return gases[0].parts
+        ranged = register_range(str(entry.point)) is not None
+        named = [point.register for point in profile.select(entry.point)] if ranged else [entry.point]
+        return [find_writable(reference, profile, self._addressing) for reference in named]
+
+    def _whole_compositions(self, points: Collection[Point]) -> list[composition.Composition]:
+        gases = composition.touched(points, self._profile, self._dialect)
+        for gas in gases:
+            if not set(gas.parts) <= set(points):
+                span = f'"{gas.parts[0].register}-{gas.parts[-1].register}"'
+                raise ValueError(f"a gas composition is written only whole; list all of it, as {span}")
+        return gases
+
     def _groups(self, plc_defined: bool) -> tuple[IntegerGroup | None, FloatGroup | None]:
-        table, profile = self._table, self._profile
-        taken = upstream.fixed_ranges(profile, table.poll_groups)
+        table, room = self._table, groups.Room(self._profile, self._dialect, self._table.poll_groups)
         integers = floats = None
-        if table.integer_group:
+        if integer_table := table.integer_group or (IntegerGroupTable() if plc_defined else None):
             with blamed(f"{self._place}.integer_group"):
-                integers = groups.integer_group(table.integer_group, profile, self._dialect)
-                if plc_defined and integers.on_device:
-                    raise ValueError("a PLC cannot define a group on the meter; set on_device = false")
-                wanted = range(
-                    integers.base, integers.base + (len(integers.entries) or upstream.INTEGER_GROUP_SIZE)
-                )
-                for point, _ in integers.entries:
-                    self._poll_source(point)
+                integers = groups.integer_group(integer_table, self._profile, self._dialect, plc_defined)
+                self._poll_sources(point for point, _ in integers.entries)
             with blamed(f"{self._place}.integer_group.base"):
-                groups.check_room(wanted, taken.items())
-            taken["the integer group"] = wanted
+                room.take_integers(integers, plc_defined)
         if table.float_group:
             with blamed(f"{self._place}.float_group"):
-                floats = groups.float_group(table.float_group, profile, self._dialect)
-                for point in floats.entries:
-                    self._poll_source(point)
+                floats = groups.float_group(table.float_group, self._profile, self._dialect)
+                self._poll_sources(floats.entries)
             with blamed(f"{self._place}.float_group.base"):
-                size = 2 * (len(floats.entries) or upstream.FLOAT_GROUP_SIZE)
-                groups.check_room(range(floats.base, floats.base + size), taken.items())
+                room.take_floats(floats)
         return integers, floats
 
-    def _poll_source(self, point: Point | None) -> None:
-        if point is not None:
+    def _poll_sources(self, points: Iterable[Point | None]) -> None:
+        for point in filter(None, points):
             self._poll(point)
 
 
-def _names_group(entry: WritableEntry) -> bool:
-    return str(entry.point).strip().lower() == _GROUP
+def _is(entry: WritableEntry, word: str) -> bool:
+    return str(entry.point).strip().lower() == word
+
+
+def _write_wait(line: LineSettings, radio: bool) -> float:
+    """Time for a request under way to run out, and on a radio line for two groups to be woken."""
+    return max(_LEAST_WRITE_WAIT, 3 * line.timeout) + 2 * line.duty_cycle * radio

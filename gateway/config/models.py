@@ -27,6 +27,7 @@ def _points(value: object) -> str | tuple[str | int, ...]:
 
 
 Reference = Annotated[str | int, PlainValidator(_reference)]
+_UNQUOTED = BeforeValidator(lambda value: int(value) if str(value).isdecimal() else value)
 _BARE_POINT = BeforeValidator(lambda value: value if isinstance(value, dict) else {"point": value})
 
 
@@ -66,7 +67,7 @@ class DeviceTable(Settings):
     profile: str
     address: int = Field(ge=1, le=247)
     unit: int | None = Field(None, ge=0, le=255)
-    rp16: Literal[0, 1, 2, 64, 65, 66] = 0
+    rp16: Annotated[Literal[0, 1, 2, 64, 65, 66], _UNQUOTED] = 0
     timezone: Zone | None = None
     poll: float = Field(5.0, ge=0, le=86400)
     slow_poll: Seconds = 300.0
@@ -79,6 +80,7 @@ class DeviceTable(Settings):
     archive_poll: Seconds = 300.0
     acknowledge_events: bool = False
     writable: Annotated[tuple[Annotated[WritableEntry, _BARE_POINT], ...], ONE_OR_MANY] = ()
+    write_wait: float | None = Field(None, gt=0, le=600)
     radio_group: int | None = Field(None, ge=1, le=65535)
     poll_groups: Annotated[tuple[Annotated[int, Field(ge=1, le=4)], ...], ONE_OR_MANY] = ()
     integer_group: IntegerGroupTable | None = None

@@ -56,6 +56,8 @@ class Device:
     archive_poll: float
     acknowledge_events: bool
     writable: Mapping[Point, Limits]
+    write_wait: float
+    """A write that has waited this long for the line is not sent."""
     group_writable: bool
     """A PLC may define the gateway's integer group."""
     radio_group: int | None

@@ -35,6 +35,10 @@ class Meter:
         self.channel = Channel(line, state, _likely_blocks(device))
         self.reader = Reader(device, self.channel, self._refused)
         self.polled = polled_points(device)
+        self.group_polls: list[Callable[[float], Awaitable[None]]] = []
+        """Each live poll begins with these. They are given its start, and raise no LineError."""
+        self.covered: dict[str, frozenset[Point]] = {}
+        """By group: the points that it has just brought, which the live poll then leaves out."""
         self.epoch = 0
         """Rises each time the meter is identified afresh: it may have been swapped or cold-started."""
         self.unverified = asyncio.Event()
@@ -119,9 +123,7 @@ class Meter:
         """Read one block and file it, with no announcement."""
 
         def take(raws: dict[Point, bytes]) -> None:
-            if self.unverified.is_set() or self._verifier.contradicted(raws):
-                self.doubt()
-                raise Changed("the meter's identity is being checked again")
+            self.vouch(raws)
             self._file(raws)
             found.update(raws)
 
@@ -133,6 +135,12 @@ class Meter:
                 self.doubt()
             raise
         return found
+
+    def vouch(self, raws: dict[Point, bytes]) -> None:
+        """Raises Changed unless these values may be filed."""
+        if self.unverified.is_set() or self._verifier.contradicted(raws):
+            self.doubt()
+            raise Changed("the meter's identity is being checked again")
 
     def set_ready(self, ready: bool) -> None:
         self.line.arbiter.responsive += ready - self._ready.is_set()

@@ -83,10 +83,20 @@ class Dialect(Settings):
     """The most seconds by which the meter lets its clock be set back."""
     composition: tuple[str, ...] = ()
     """Points that are written only together, as a gas analysis that adds up."""
+    composition_flag: str | None = None
+    composition_total: Literal[0, 1, 100] = 0
+    """What the parts add up to. 0: the same as those that the meter holds."""
+    set_through: tuple[tuple[str, str], ...] = ()
+    """Read-only points, each with the point that is written to change it."""
 
     custom_groups: bool = False
     scale_width: Annotated[Literal["rp16", "register", "pair"], LOWER] = "rp16"
     group_signed: bool = True
+    group_width: Annotated[Literal["rp16", "register", "pair"], LOWER] = "rp16"
+    """Of an entry in the meter's float group or poll groups."""
+    configuration_base: Register = 100
+    time_order: Annotated[Literal["second_first", "year_first"], LOWER] = "second_first"
+    """Of the six bytes of a point type's time parameter."""
     poll_groups: int = Field(0, ge=0, le=4)
     radio_groups: bool = False
 

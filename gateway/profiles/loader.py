@@ -183,6 +183,8 @@ def _check_references(profile: Profile, table: PointTable) -> None:
 def dialect_references(dialect: Dialect) -> list[tuple[str, str]]:
     """The keys of a dialect that name a point, each with that name."""
     references = [("composition", name) for name in dialect.composition]
+    references += [("composition_flag", name) for name in [dialect.composition_flag] if name]
+    references += [("set_through", name) for pair in dialect.set_through for name in pair]
     for archive, log in dialect.logs.items():
         keys = {key: getattr(log, key) for key in type(log).model_fields if key.endswith("_point")}
         references += [(f"{archive}.{key}", name) for key, name in keys.items() if name]

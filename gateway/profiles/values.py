@@ -122,6 +122,8 @@ def bit_names(labels: Iterable[Label], word: int) -> list[str]:
 
 def _word(value: float) -> int:
     """A bit field, also one that arrives as a float: -28539.0 is 0x9085."""
+    if isinstance(value, int) and value >= 0:
+        return value
     if value != int(value) or not -0x8000 <= value < 2**32:
         raise ValueError("not a bit field")
     return int(value) & 0xFFFF if value < 0 else int(value)

@@ -7,12 +7,14 @@ import asyncio
 import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum, IntFlag, StrEnum
 
 from gateway.config.site import Device
 from gateway.profiles import values
 from gateway.profiles.points import Format, Point
+from gateway.profiles.records_layout import Field
+from gateway.state.groups import served_floats, served_integers
 from gateway.state.traffic import Traffic
 
 NOT_YET_HEARD = "not yet heard"
@@ -76,6 +78,10 @@ class DeviceState:
         self.traffic = Traffic()
         self.slots: dict[str, bytes] = {}
         """Each archive's newest records as registers, high word first, once they are read from the store."""
+        self.integer_group = served_integers(device)
+        self.float_group = served_floats(device)
+        self.on_file: dict[str, Callable[[Mapping[Point, bytes], float], None]] = {}
+        """By what they work out: each is told of every filing, with its period."""
         self.version = 0
         """Rises with every change, so an output can keep what it built from an unchanged state."""
         self._listeners = listeners
@@ -108,7 +114,7 @@ class DeviceState:
         fresh = self._loop.time() < self.fresh_until(reading)
         return Sample(value, Quality.GOOD if fresh else Quality.STALE, reading.time)
 
-    def unit(self, point: Point) -> str | None:
+    def unit(self, point: Point | Field) -> str | None:
         """None while it depends on a unit register that has not been read."""
         return values.unit_of(point, self._named)
 
@@ -136,6 +142,16 @@ class DeviceState:
             self._become(Presence.ONLINE, "")
         if self._watch is None:
             self._watch = self._loop.call_at(self.heard_at + self.device.stale_after, self._check_ages)
+        for derive in self.on_file.values():
+            derive(raws, period)
+
+    def expire(self, points: Iterable[Point]) -> None:
+        """These may have changed since they were read, so they are stale until they are read again."""
+        if known := [point for point in points if point in self.readings]:
+            self.readings.update({point: replace(self.readings[point], due=-math.inf) for point in known})
+            self._stale.update(known)
+            self.touch()
+            self.announce(known)
 
     def serve(self, points: Iterable[Point]) -> None:
         """Serve more than the site file lists, such as a value that the gateway works out."""

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import cast
 
@@ -16,6 +17,8 @@ _LONGEST_MESSAGE = 254
 _BUFFER = 4096
 _UNSENT = 16384
 """With more than this waiting to be sent, the client's further requests are left in its socket."""
+_MOST_HELD = 8
+"""Reading goes on behind a write, for this many buffers, so that a client that hangs up is noticed."""
 
 
 class Connection(asyncio.BufferedProtocol):
@@ -30,6 +33,8 @@ class Connection(asyncio.BufferedProtocol):
         self.active_at = self._clock()
         self._buffer = memoryview(bytearray(_BUFFER))
         self._unanswered = b""
+        self._came = self.active_at
+        self._held: deque[tuple[bytes, float]] = deque()
         self._clogged = False
         self._write: asyncio.Future[bytes] | None = None
 
@@ -46,6 +51,8 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._peers.discard(self)
+        if self._write:
+            self._write.cancel()
 
     def close(self) -> None:
         self._peers.discard(self)
@@ -55,8 +62,13 @@ class Connection(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
-        self._unanswered += self._buffer[:nbytes]
-        self._serve()
+        if self._write is None:
+            self._unanswered += self._buffer[:nbytes]
+            self._serve()
+            return
+        self._held.append((bytes(self._buffer[:nbytes]), self._clock()))
+        if len(self._held) >= _MOST_HELD:
+            self._transport.pause_reading()
 
     def pause_writing(self) -> None:
         self._clogged = True
@@ -66,8 +78,10 @@ class Connection(asyncio.BufferedProtocol):
         self._clogged = False
         self._resume()
 
-    def _serve(self) -> None:
+    def _serve(self, came: float | None = None) -> None:
+        """`came` is when the bytes arrived, if they have had to wait: a write must not be sent late."""
         data, at, now = self._unanswered, 0, self._clock()
+        self._came = came or now
         replies: list[bytes] = []
         while self._write is None and len(data) >= at + _HEADER:
             size = data[at + 5]
@@ -81,7 +95,7 @@ class Connection(asyncio.BufferedProtocol):
                 break
             head, message, at = data[at : at + 4], data[at + _HEADER : end], end
             try:
-                reply = self._responder.answer(message, now, self.host)
+                reply = self._responder.answer(message, now, self.host, came)
             except Exception as error:
                 reply = _failed(message, error)
             if isinstance(reply, bytes):
@@ -105,14 +119,18 @@ class Connection(asyncio.BufferedProtocol):
                 self._transport.write(head + outcome)
                 self._resume()
 
-        self._transport.pause_reading()
         self._write = asyncio.ensure_future(reply)
         self._write.add_done_callback(done)
 
     def _resume(self) -> None:
         if self._write is None and not self._clogged:
+            self._serve(self._came)
+        while self._held and self._write is None and not self._clogged and not self._transport.is_closing():
+            data, came = self._held.popleft()
+            self._unanswered += data
+            self._serve(came)
+        if not self._clogged and len(self._held) < _MOST_HELD:
             self._transport.resume_reading()
-            self._serve()
 
 
 def _failed(message: bytes, error: BaseException) -> bytes:

@@ -5,16 +5,17 @@ import struct
 from collections.abc import Awaitable
 
 from gateway.config.listeners import ModbusSettings
+from gateway.outputs.modbus import writes
 from gateway.outputs.modbus.identification import identify
 from gateway.outputs.modbus.regions import View
 from gateway.outputs.modbus.unit import Unit
 from gateway.state.live import DeviceState
+from gateway.state.orders import Order, Writes
 from gateway.state.site import SiteState
 from gateway.wire.errors import Code, Refused
 
 _MOST = {1: 2000, 2: 2000, 3: 125, 4: 125}
 """The largest quantity for each read function."""
-_WRITES = (5, 6, 15, 16)
 _IDENTIFY = 43
 _GATEWAY_UNITS = (0, 255)
 _MOST_KEPT = 1024
@@ -23,15 +24,21 @@ _MOST_KEPT = 1024
 class Responder:
     """Messages here are a unit id and a PDU: what follows the length in an MBAP header."""
 
-    def __init__(self, settings: ModbusSettings, site: SiteState) -> None:
+    def __init__(self, settings: ModbusSettings, site: SiteState, desk: Writes | None = None) -> None:
+        self._desk = desk
         self._settings = settings
         self._site = site
         self._devices: dict[str, DeviceState] = {}
         self._units: dict[int, Unit] = {}
         self._kept: dict[bytes, tuple[DeviceState, int, float, bytes]] = {}
 
-    def answer(self, message: bytes, now: float, client: str) -> bytes | Awaitable[bytes]:
-        """The reply, with its length before it. Only a write has to be waited for."""
+    def answer(
+        self, message: bytes, now: float, client: str, came: float | None = None
+    ) -> bytes | Awaitable[bytes]:
+        """The reply, with its length before it. Only a write has to be waited for.
+
+        `came` is when the message arrived, if that was before now.
+        """
         if self._devices is not self._site.devices:
             self._follow_site()
         # PLCs ask the same thing many times between two polls.
@@ -42,8 +49,12 @@ class Responder:
         try:
             if message[1] in _MOST:
                 return self._read(message, now)
-            if message[1] in _WRITES:
-                self._unit(message)
+            if message[1] in writes.FUNCTIONS:
+                order = writes.order_from(
+                    message[1:], self._unit(message).state, self._settings, client, came or now
+                )
+                if self._desk:
+                    return _write(message, order, self._desk)
                 raise Refused(Code.ILLEGAL_ADDRESS)
             if message[1] == _IDENTIFY:
                 own = message[0] in _GATEWAY_UNITS and message[0] not in self._units
@@ -80,6 +91,14 @@ class Responder:
             self._kept.clear()
         self._kept[message] = unit.state, unit.state.version, view.expires, reply
         return reply
+
+
+async def _write(message: bytes, order: Order, desk: Writes) -> bytes:
+    try:
+        await desk.write(order)
+    except Refused as refusal:
+        return exception(message, refusal.code)
+    return _framed(message, message[1:6])
 
 
 def exception(message: bytes, code: int) -> bytes:

@@ -5,6 +5,7 @@ import asyncio
 from gateway.config.listeners import ModbusSettings
 from gateway.outputs.modbus.connection import Connection
 from gateway.outputs.modbus.responder import Responder
+from gateway.state.orders import Writes
 from gateway.state.site import SiteState
 from gateway.state.sockets import cannot_listen
 from gateway.state.tasks import Tasks
@@ -15,11 +16,11 @@ _REFUSALS_SHOWN = 300.0
 
 
 class ModbusServer:
-    def __init__(self, settings: ModbusSettings, site: SiteState) -> None:
+    def __init__(self, settings: ModbusSettings, site: SiteState, desk: Writes | None = None) -> None:
         self._settings = settings
         self._problems = site.problems
         self._subject = f"modbus {settings.listen}"
-        self._responder = Responder(settings, site)
+        self._responder = Responder(settings, site, desk)
         self._connections: set[Connection] = set()
         self._tasks = Tasks(self._subject, site.problems)
         self._loop = asyncio.get_running_loop()

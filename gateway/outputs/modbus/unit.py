@@ -1,5 +1,6 @@
 """One Modbus TCP unit: a device's whole map, put together from its regions."""
 
+from gateway.outputs.modbus.groups import group_regions
 from gateway.outputs.modbus.regions import Points, Region, Status, View, point_regions
 from gateway.outputs.modbus.slots import Slots
 from gateway.profiles import upstream
@@ -11,7 +12,7 @@ from gateway.wire.errors import Code, Refused
 class Unit:
     def __init__(self, state: DeviceState) -> None:
         self.state = state
-        self.regions: list[Region] = [*point_regions(state), Status(state)]
+        self.regions: list[Region] = [*point_regions(state), Status(state), *group_regions(state)]
         self.regions += [Slots(state, archive) for archive in upstream.SLOTS]
         has_bits = Bank.BOOLEANS in upstream.bank_ranges(state.device.profile)
         self.bits = Points(state, Bank.BOOLEANS) if has_bits else None

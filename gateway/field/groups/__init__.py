@@ -1,0 +1,23 @@
+"""Keeping a device's groups up: those that the gateway works out, and those that the meter holds."""
+
+from gateway.field.groups.custom import MeterFloats, MeterIntegers
+from gateway.field.groups.plc_defined import PlcDefined
+from gateway.field.groups.poll_groups import PollGroup
+from gateway.field.groups.sources import Sources
+from gateway.field.tables import Tables
+from gateway.field.writes.desk import WriteQueue
+from gateway.state.store import Store
+
+
+def attach_groups(queue: WriteQueue, store: Store) -> None:
+    sender = queue.sender
+    meter, device, tables = sender.meter, sender.meter.device, Tables(sender.meter)
+    if device.integer_group:
+        sources = Sources(meter, device.integer_group.signed)
+        if device.group_writable:
+            PlcDefined(meter, sender.journal, sources, store).attach(queue)
+        if device.integer_group.on_device:
+            meter.group_polls.append(MeterIntegers(sender, tables, sources).poll)
+    if device.float_group and device.float_group.on_device:
+        meter.group_polls.append(MeterFloats(sender, tables).poll)
+    meter.group_polls += [PollGroup(meter, tables, number).poll for number in device.poll_groups]

@@ -1,0 +1,93 @@
+"""Polling a group that the meter holds.
+
+A cold start, or another host, can redefine a group at any moment, and its values then come as soundly
+as before. So values count only between two equal readings of the definition.
+"""
+
+from abc import ABC, abstractmethod
+
+from gateway.field.meter import Meter
+from gateway.field.tables import Table, Tables
+from gateway.profiles.groups import Definition
+from gateway.profiles.points import Point
+from gateway.wire.errors import LineError, NoAnswer, Refused
+
+
+class Unusable(LineError):
+    """The meter does not hold a group that can be served."""
+
+    def __init__(self, text: str, cure: str) -> None:
+        self.cure = cure
+        super().__init__(text)
+
+
+class GroupOnMeter(ABC):
+    def __init__(self, meter: Meter, tables: Tables, name: str, entries: tuple[Point, ...]) -> None:
+        """`entries` are what its values are filed under."""
+        self._meter = meter
+        self._tables = tables
+        self._name = name
+        self._entries = entries
+        self._held: Definition | None = None
+
+    async def poll(self, since: float) -> None:
+        """A failure is reported, and does not keep the meter's other points from being read."""
+        meter, subject = self._meter, self._meter.device.subject
+        meter.covered.pop(self._name, None)
+        try:
+            await self._poll(since)
+        except NoAnswer:
+            self._held = None  # Some meters ignore an address that they lack: start with the definition.
+        except LineError as error:
+            self._withdraw()
+            cure = error.cure if isinstance(error, Unusable) else "check that its firmware has the group"
+            meter.problems.report(subject, self._name, f"the {self._name} cannot be read: {error}", cure)
+        else:
+            meter.problems.clear(subject, self._name)
+
+    async def _poll(self, since: float) -> None:
+        for _ in range(3):
+            held, failure = self._held, None
+            try:
+                replies = await self._read_values(held, since) if held else []
+            except Refused as error:
+                failure = error
+            found = await self._read_definition(since)
+            if found == held:
+                if failure:
+                    raise failure
+                self._meter.vouch({})
+                return self._file(found, replies)
+            self._withdraw()
+            self._held = await self._accept(found, since)
+        raise Unusable("its definition keeps changing", "find what else writes to the meter")
+
+    async def _read_values(self, held: Definition, since: float) -> list[list[bytes]]:
+        table, count = self._values_at(held)
+        return [reply async for reply in self._tables.replies(table, count, since)]
+
+    def _file(self, held: Definition, replies: list[list[bytes]]) -> None:
+        raws = zip(self._entries, (raw for reply in replies for raw in reply), strict=False)
+        self._meter.state.file(dict(raws), self._meter.device.poll)
+
+    def _withdraw(self) -> None:
+        """Not even `on_stale = "hold"` may show values of a definition that has gone."""
+        self._held, state = None, self._meter.state
+        for point in self._entries:
+            state.readings.pop(point, None)
+        state.touch()
+
+    @abstractmethod
+    async def _read_definition(self, since: float) -> Definition: ...
+
+    @abstractmethod
+    async def _accept(self, found: Definition, since: float) -> Definition:
+        """The definition to poll by, once the meter holds one that will do. Raises Unusable."""
+
+    @abstractmethod
+    def _values_at(self, held: Definition) -> tuple[Table, int]:
+        """Where its values are, and how many."""
+
+
+def words(raws: list[bytes]) -> tuple[int, ...]:
+    return tuple(map(int.from_bytes, raws))
