@@ -1,5 +1,6 @@
 """The `[[line]]` table: one serial port or terminal server."""
 
+import os
 import re
 from typing import Annotated, Self
 
@@ -65,6 +66,10 @@ class LineSettings(Settings):
     def server(self) -> Endpoint | None:
         """The terminal server, when the line is not a local port."""
         return parse_endpoint(self.port[len(_SOCKET) :]) if self.port.startswith(_SOCKET) else None
+
+    @property
+    def is_pty(self) -> bool:
+        return os.path.realpath(self.port).startswith("/dev/pts/")
 
     @property
     def keyed(self) -> bool:

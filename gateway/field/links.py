@@ -129,8 +129,7 @@ class _SerialLink(_Stream):
 
     def _open_port(self) -> serial.Serial:
         settings = self._settings
-        is_pty = os.path.realpath(settings.port).startswith("/dev/pts/")  # A pty refuses parity.
-        data, parity, stop = tuple("8N1" if is_pty else settings.format)
+        data, parity, stop = tuple("8N1" if settings.is_pty else settings.format)  # A pty refuses parity.
         port = serial.Serial(
             None, settings.baud, int(data), parity, int(stop), 0, write_timeout=0, exclusive=True
         )

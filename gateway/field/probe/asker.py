@@ -1,0 +1,110 @@
+"""Asking a meter of which nothing is known yet."""
+
+import asyncio
+import contextlib
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from gateway.config.load import build_site
+from gateway.field.arbiter import Priority
+from gateway.field.blocks import Block
+from gateway.field.channel import Channel
+from gateway.field.line import Line
+from gateway.profiles import values
+from gateway.profiles.addressing import Addressing
+from gateway.profiles.loader import builtin_names, load_profile
+from gateway.profiles.points import Bank, Point
+from gateway.profiles.profile import Profile
+from gateway.state.live import DeviceState
+from gateway.wire.errors import Code, NoAnswer, Refused, Silence, WrongLength
+from gateway.wire.requests import Request
+
+_CLEARING_POINTS = 20
+
+
+class Asker(Channel):
+    """Many guesses come down to the same request, so each goes out only once."""
+
+    def __init__(self, line: Line, address: int, answered: int) -> None:
+        """`answered` is the function code of a reply from this meter."""
+        framing = line.settings.framing
+        self.profiles = [p for p in map(load_profile, builtin_names()) if framing in p.dialect.framings]
+        """Those that the meter could have, on this line."""
+        self._known: dict[tuple[Request, frozenset[int]], bytes | Refused | WrongLength] = {}
+        # A channel uses only its device's address, so any profile will do.
+        document = {
+            "site": "probe",
+            "timezone": "UTC",
+            "line": [line.settings],
+            "device": [{"name": "meter", "profile": self.profiles[0].name, "address": address}],
+        }
+        state = DeviceState(build_site(document, Path("probe")).devices[0])
+        likely = sorted(_clearing_blocks(self.profiles), key=lambda block: block.request.function != answered)
+        super().__init__(line, state, likely)
+
+    async def ask(self, request: Request, priority: Priority, **options: Any) -> bytes:
+        key = request, request.sizes
+        if key not in self._known:
+            try:
+                self._known[key] = await super().ask(request, priority, **options)
+            except WrongLength as error:
+                self._known[key] = error
+            except Refused as error:
+                if error.code > Code.DEVICE_FAILURE:
+                    raise
+                self._known[key] = Refused(min(error.code, Code.ILLEGAL_VALUE), str(error))
+            except Silence:
+                # Some meters ignore an address that they lack. If this one has gone, that shows here.
+                await self.greet()
+                self._known[key] = Refused(Code.ILLEGAL_ADDRESS, "silence")
+        if isinstance(outcome := self._known[key], Exception):
+            raise outcome
+        return outcome
+
+    async def greet(self) -> None:
+        """Raises NoAnswer unless the meter is there."""
+        now = asyncio.get_running_loop().time()
+        for _ in range(self._line.settings.retries):
+            with contextlib.suppress(NoAnswer):
+                return await self.probe(Priority.LIVE, now)
+        return await self.probe(Priority.LIVE, now)
+
+    def forget(self) -> None:
+        """For values that move: a clock, a pointer, a log."""
+        self._known.clear()
+
+    async def data(self, request: Request) -> bytes | None:
+        """None when the meter has no such thing. Raises NoAnswer, and Refused for a meter that stays busy."""
+        try:
+            return await self.ask(request, Priority.LIVE)
+        except WrongLength:
+            return None
+        except Refused as error:
+            if error.code > Code.DEVICE_FAILURE:
+                raise
+            return None
+
+    async def raw(self, addressing: Addressing, point: Point | None) -> bytes | None:
+        if point is None:
+            return None
+        block = Block(addressing, [point])
+        if (data := await self.data(block.request)) is None:
+            return None
+        return block.cut(data)[point]
+
+    async def number(self, addressing: Addressing, point: Point | None) -> float | None:
+        raw = await self.raw(addressing, point)
+        number = values.number(point, raw) if point and raw else math.nan
+        return number if math.isfinite(number) else None
+
+
+def _clearing_blocks(profiles: list[Profile]) -> Iterator[Block]:
+    """Runs of 16-bit registers, which read alike in every rp16 mode and, past the first, at any offset."""
+    for bank, profile in itertools.product((Bank.INTEGERS, Bank.WORDS), profiles):
+        if len(profile.folders) == 1:
+            points = [p for p in profile.points.values() if p.bank is bank and p.readable]
+            if run := points[2 : 2 + _CLEARING_POINTS]:
+                yield Block(Addressing(profile.dialect), run)

@@ -1,0 +1,40 @@
+"""What a probe has learned so far. It is filled in as it goes, so an interrupted probe still has a result."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from gateway.config.line import LineSettings
+from gateway.profiles.profile import Profile
+
+
+@dataclass(slots=True)
+class MeterReport:
+    address: int
+    profile: Profile | None = None
+    """None while no profile fits."""
+    rp16: int = 0
+    zone: str | None = None
+    archives: list[str] | None = None
+    """None for all that the profile has."""
+    dialect: dict[str, Any] = field(default_factory=dict)
+    """Overrides, shaped as `[device.dialect]` takes them."""
+    evidence: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+    finished: bool = False
+
+
+@dataclass(slots=True)
+class Report:
+    line: LineSettings | None = None
+    """The settings at which a meter answered."""
+    meters: list[MeterReport] = field(default_factory=list)
+    echo: bool = False
+    reply_delay: float = 0.0
+    """Seconds that the slowest meter usually takes to answer."""
+    noise: dict[str, set[int]] = field(default_factory=dict)
+    """By line settings in words: the addresses at which bytes came, but no sound frame."""
+    finished: bool = False
+
+    @property
+    def identified(self) -> list[MeterReport]:
+        return [meter for meter in self.meters if meter.profile]

@@ -1,0 +1,102 @@
+"""A probe's report as a site file, with the evidence in its comments."""
+
+import json
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from gateway.config.line import LineSettings
+from gateway.field.probe.plan import describe
+from gateway.field.probe.report import MeterReport, Report
+
+_WIDTH = 110
+_MARGIN = 3
+"""The timeout is this many times what the slowest meter takes."""
+
+
+def write_site(report: Report) -> str:
+    """For a report with at least one identified meter."""
+    assert report.line
+    zones = Counter(meter.zone for meter in report.identified if meter.zone)
+    zone = zones.most_common(1)[0][0] if zones else "UTC"
+    lines = [
+        *_comment("Written by `wellgate probe`. Read each line marked UNSURE, then run `wellgate check`."),
+        *([] if report.finished else _comment("UNSURE: the probe was cut short; there may be more meters.")),
+        *_comment("Choose the names of the site and the devices now: topics and stored records go by them."),
+        *_keys({"site": "my-site", "timezone": zone}),
+        'data_dir = "data"  # "/var/lib/wellgate" under systemd, "/data" in the container',
+        "",
+        *_line(report, report.line),
+    ]
+    for meter in sorted(report.meters, key=lambda meter: meter.address):
+        lines += ["", *_device(meter, zone)]
+    lines += [
+        "",
+        *_comment('For a PLC on another machine, listen on "0.0.0.0:5020" and add allow = ["its address"].'),
+    ]
+    return "\n".join([*lines, "[[modbus]]", 'listen = "127.0.0.1:5020"', ""])
+
+
+def port_remark(line: LineSettings) -> str | None:
+    if line.server:
+        return "baud and format are set on the terminal server; here they only estimate time on the wire"
+    return "this is a pty: it has no character format, so none is searched" if line.is_pty else None
+
+
+def _line(report: Report, line: LineSettings) -> Iterator[str]:
+    keys: dict[str, Any] = {"name": "bus1", "port": line.port, "baud": line.baud, "format": line.format}
+    keys["framing"] = line.framing
+    if remark := port_remark(line):
+        yield from _comment(remark)
+    if report.echo:
+        yield from _comment("the adapter hears its own requests")
+        keys["echo"] = True
+    yield from _comment(f"the slowest meter answers in {report.reply_delay:.2f} s")
+    keys["timeout"] = max(line.timeout, float(math.ceil(_MARGIN * report.reply_delay)))
+    if noisy := report.noise.get(describe(line), set()) - {meter.address for meter in report.meters}:
+        addresses = ", ".join(map(str, sorted(noisy)))
+        yield from _comment(
+            f"UNSURE: only garbled bytes came from address {addresses}; do two meters share it?"
+        )
+    yield "[[line]]"
+    yield from _keys(keys)
+
+
+def _device(meter: MeterReport, zone: str) -> Iterator[str]:
+    yield from _comment(f"Address {meter.address}: {meter.profile.title if meter.profile else 'left out'}")
+    for evidence in meter.evidence:
+        yield from _comment(f"- {evidence}")
+    for doubt in (*meter.doubts, *([] if meter.finished else ["it was not examined to the end"])):
+        yield from _comment(f"UNSURE: {doubt}")
+    if meter.profile is None:
+        return
+    yield "[[device]]"
+    yield from _keys(
+        {
+            "name": f"meter-{meter.address}",
+            "line": "bus1",
+            "profile": meter.profile.name,
+            "address": meter.address,
+            "rp16": meter.rp16 if meter.profile.dialect.has_rp16 else None,
+            "timezone": meter.zone if meter.zone != zone else None,
+            "archives": meter.archives,
+        }
+    )
+    if meter.dialect:
+        yield from ("", "[device.dialect]", *_keys(meter.dialect))
+
+
+def _keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _keys(value, f"{key}.")
+        elif value is not None:
+            yield f"{prefix}{key} = {json.dumps(value, ensure_ascii=False)}"
+
+
+def _comment(text: str) -> list[str]:
+    """Whatever a meter said, it stays inside the comment."""
+    plain = "".join(character if character.isprintable() else "?" for character in text)
+    return textwrap.wrap(plain, _WIDTH, initial_indent="# ", subsequent_indent="#   ", break_on_hyphens=False)

@@ -1,0 +1,132 @@
+"""A whole probe: search until a meter answers, keep those line settings, and examine each meter there."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import UTC
+from typing import Protocol
+
+from gateway.field.links import Connector, open_link
+from gateway.field.master import Tracer
+from gateway.field.probe.asker import Asker
+from gateway.field.probe.clock import suggest_zone
+from gateway.field.probe.firmware import find_firmware
+from gateway.field.probe.logs import LogTester
+from gateway.field.probe.model import find_model
+from gateway.field.probe.plan import HELLO, INPUT_HELLO, Sweep, describe
+from gateway.field.probe.report import MeterReport, Report
+from gateway.field.probe.search import Caller
+from gateway.profiles import values
+from gateway.profiles.addressing import Addressing
+from gateway.profiles.points import Format
+from gateway.profiles.profile import Profile
+from gateway.wire.errors import LineError, LinkDown, NoAnswer
+from gateway.wire.framing import Framing
+
+
+class Watcher(Protocol):
+    def stage(self, seconds: float) -> None:
+        """A new stretch of work begins, which takes this long if no meter answers."""
+
+    def step(self, doing: str, seconds: float) -> None: ...
+
+    def examined(self, meter: MeterReport) -> None: ...
+
+
+class Survey:
+    def __init__(
+        self, watcher: Watcher, tracer: Tracer | None = None, connect: Connector = open_link
+    ) -> None:
+        self.report = Report()
+        self._watcher = watcher
+        self._tracer = tracer
+        self._connect = connect
+
+    async def run(self, sweeps: Sequence[Sweep]) -> None:
+        """Raises LinkDown. However it ends, `report` holds what was found."""
+        everyone = max((sweep.addresses for sweep in sweeps), key=len)
+        self._watcher.stage(sum(sweep.seconds for sweep in sweeps))
+        for sweep in sweeps:
+            caller = Caller(sweep.line, self._tracer, self._connect)
+            try:
+                await caller.line.open()
+                await self._visit(caller, sweep)
+                if self.report.line:
+                    await self._call_the_rest(caller, replace(sweep, addresses=everyone, lingers=True), sweep)
+                    break
+            finally:
+                self._note_line(caller)
+                await caller.line.stop()
+        self.report.finished = True
+
+    async def _call_the_rest(self, caller: Caller, whole: Sweep, done: Sweep) -> None:
+        """Each address is called twice in all, since one request can be lost."""
+        second = INPUT_HELLO if whole.line.framing is Framing.RTU else HELLO
+        sweeps = [replace(whole, hello=hello) for hello in (HELLO, second)]
+        if done in sweeps:
+            sweeps.remove(done)
+        self._watcher.stage(sum(sweep.seconds for sweep in sweeps))
+        for sweep in sweeps:
+            await self._visit(caller, sweep)
+
+    async def _visit(self, caller: Caller, sweep: Sweep) -> None:
+        for address in sweep.addresses:
+            await caller.call(sweep, address)
+            self._watcher.step(f"{describe(sweep.line)}, address {address}", sweep.step)
+            await self._meet(caller)
+        await caller.linger(sweep)
+        self._watcher.step(describe(sweep.line), sweep.linger)
+        await self._meet(caller)
+
+    async def _meet(self, caller: Caller) -> None:
+        while new := caller.heard.keys() - {meter.address for meter in self.report.meters}:
+            asker = Asker(caller.line, min(new), caller.heard[min(new)])
+            try:
+                await asker.greet()
+            except NoAnswer as error:
+                if isinstance(error, LinkDown):
+                    raise
+                if not self.report.line:  # It was a late reply to a request at other settings.
+                    del caller.heard[asker.address]
+                    continue
+            self.report.line = caller.line.settings
+            self.report.meters.append(meter := MeterReport(asker.address))
+            self._watcher.step(f"{describe(caller.line.settings)}, examining address {meter.address}", 0)
+            await examine_meter(asker, meter)
+            self._watcher.examined(meter)
+
+    def _note_line(self, caller: Caller) -> None:
+        report = self.report
+        report.echo |= caller.echoes
+        report.reply_delay = caller.reply_delay
+        if noisy := caller.noisy.difference(caller.heard):
+            report.noise.setdefault(describe(caller.line.settings), set()).update(noisy)
+
+
+async def examine_meter(asker: Asker, report: MeterReport) -> None:
+    try:
+        if guess := await find_model(asker, report):
+            addressing = guess.addressing
+            profile = await find_firmware(asker, guess.profile, addressing, report)
+            meter_type = await _describe(asker, profile, addressing, report)
+            clock = await suggest_zone(asker, profile, addressing, report)
+            await LogTester(asker, profile, addressing, meter_type, clock).test(report)
+        report.finished = True
+    except LinkDown:
+        raise
+    except LineError as error:
+        report.doubts.append(f"it stopped answering ({error}); probe again, with a longer --timeout")
+
+
+async def _describe(asker: Asker, profile: Profile, addressing: Addressing, report: MeterReport) -> str:
+    """Note what the meter says of itself. Returns its type."""
+    said: dict[str, values.Value] = {}
+    for point in filter(None, map(profile.points.get, (*profile.identity.points, "meter_type"))):
+        if point.format is not Format.SECRET and (raw := await asker.raw(addressing, point)):
+            with contextlib.suppress(ValueError):
+                said[point.name] = values.decode(point, raw, UTC, 0)
+    if said:
+        report.evidence.append(", ".join(f"{name} {value!a}" for name, value in said.items()))
+    if "meter_type" in profile.points and said.get("meter_type") not in ("orifice", "turbine"):
+        report.doubts.append("it does not say whether it is orifice or turbine; set each log's layouts")
+    return "turbine" if said.get("meter_type") == "turbine" else "orifice"
