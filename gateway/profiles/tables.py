@@ -109,9 +109,15 @@ def read_labels(path: Path) -> dict[str, tuple[Label, ...]]:
     sets: dict[str, list[Label]] = {}
     for row in read_table(path, ("set", "value", "label"), ("mask", "symbol")):
         with row.blamed():
+            if not _NAME.fullmatch(row["set"].lower()):
+                raise ValueError(
+                    f"the set {quote(row['set'])} should be up to 64 letters, digits and underscores"
+                )
             mask = whole_number(row["mask"]) if row["mask"] else None
             value = None if row["value"] == "*" else whole_number(row["value"])
-            sets.setdefault(row["set"].lower(), []).append(Label(mask, value, row["label"], row["symbol"]))
+            sets.setdefault(row["set"].lower(), []).append(
+                Label(mask, value, row.filled("label"), row["symbol"])
+            )
     return {name: tuple(labels) for name, labels in sets.items()}
 
 
@@ -120,7 +126,7 @@ def read_events(path: Path) -> dict[int, EventCode]:
     for row in read_table(path, ("code", "description"), ("type",)):
         with row.blamed():
             type_ = _one_of("type", row["type"] or "float", _EVENT_TYPES)
-            events[whole_number(row["code"])] = EventCode(type_, row["description"])
+            events[whole_number(row["code"])] = EventCode(type_, row.filled("description"))
     return events
 
 
