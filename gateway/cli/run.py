@@ -3,12 +3,14 @@
 import asyncio
 import logging
 import signal
+import time
 from pathlib import Path
 
 import click
 
 from gateway.app import Gateway
 from gateway.cli.common import print_frame, site_argument, start_logging, trace_option
+from gateway.cli.systemd import feed_watchdog, notify
 from gateway.config.load import load_site
 from gateway.config.site import Site
 from gateway.profiles.errors import InputError
@@ -30,18 +32,23 @@ def run(site_file: Path, trace: bool) -> None:
 
 async def _serve(site: Site, trace: bool) -> None:
     signals = catch_signals()
+    watchdog = asyncio.create_task(feed_watchdog())
     async with Gateway(site, _tracer=print_frame if trace else None) as gateway:
-        listeners = "".join(f", Modbus TCP on {listener.listen}" for listener in site.modbus)
-        log.info(
-            "site %s is running: %d device(s) on %d line(s)%s",
-            site.name,
-            len(site.devices),
-            len(site.lines),
-            listeners,
-        )
+        log.info("%s", _summary(site))
+        notify("READY=1", f"STATUS={_summary(site)}")
         while await signals.get() == _RELOAD:
-            await _reload(gateway, site.path)
+            notify("RELOADING=1", f"MONOTONIC_USEC={time.monotonic_ns() // 1000}")
+            notify("READY=1", f"STATUS={await _reload(gateway, site.path)}")
+        notify("STOPPING=1")
+    watchdog.cancel()
     log.info("stopped")
+
+
+def _summary(site: Site) -> str:
+    listeners = "".join(f", Modbus TCP on {listener.listen}" for listener in site.modbus)
+    return (
+        f"site {site.name} is running: {len(site.devices)} device(s) on {len(site.lines)} line(s){listeners}"
+    )
 
 
 def catch_signals() -> asyncio.Queue[int]:
@@ -51,16 +58,21 @@ def catch_signals() -> asyncio.Queue[int]:
             loop.add_signal_handler(number, caught.put_nowait, number)
         except RuntimeError:  # Windows' event loop has no signal handlers.
             signal.signal(number, lambda which, _: loop.call_soon_threadsafe(caught.put_nowait, which))
+    if _RELOAD:
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [_RELOAD])  # It was held back while the program loaded.
     return caught
 
 
-async def _reload(gateway: Gateway, path: Path) -> None:
+async def _reload(gateway: Gateway, path: Path) -> str:
+    """Returns the outcome, in words."""
     problems = gateway.state.problems
     problems.forget("site file")
     try:
-        await gateway.reload(await asyncio.to_thread(load_site, path))
+        await gateway.reload(site := await asyncio.to_thread(load_site, path))
     except InputError as error:
-        if not problems.report("site file", "reload", f"not applied, the old settings run on: {error}"):
-            log.warning("site file: not applied: %s", error)
-    else:
-        log.info("reloaded %s", path)
+        text = f"not applied, the old settings run on: {error}"
+        if not problems.report("site file", "reload", text):
+            log.warning("site file: %s", text)
+        return f"site file {text}"
+    log.info("reloaded %s; %s", path, _summary(site))
+    return _summary(site)

@@ -27,12 +27,12 @@ class SiteState:
 
     def arrange(self, site: Site) -> None:
         """Follow a changed site file. What is known of an unchanged line or device is kept."""
-        self.site = site
+        renamed, self.site = site.name != self.site.name, site
         for name, line in list(self.lines.items()):
             if line.settings not in site.lines:
                 self.problems.forget(self.lines.pop(name).subject)
         for name, state in list(self.devices.items()):
-            if state.device not in site.devices:
+            if renamed or state.device not in site.devices:  # The site's name is in each record's id.
                 self.devices.pop(name).close()
                 self.problems.forget(state.device.subject)
         self.lines = {line.name: self.lines.get(line.name) or LineState(line) for line in site.lines}
