@@ -86,7 +86,7 @@ poll = 2
 def site_text(line: SimulatedLine, serial_port: str, ports: Ports) -> str:
     devices = "".join(map(_device_text, line.meters))
     return f"""\
-# Written by `wellgate demo`, and removed when it stops. Copy it to start a site of your own.
+# Written by `wellgate demo`, and removed when it stops.
 site = "demo"
 timezone = "{_ZONE}"
 

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gateway.config.site import Device
+from gateway.profiles import values
 from gateway.profiles.addressing import RP16_MODES
 from gateway.profiles.points import Format, Point
 from gateway.state.live import DeviceState
 from gateway.state.traffic import Traced
 from gateway.wire import requests
+from gateway.wire.orders import WordOrder
 
 HIDDEN = "hidden"
 _ANYWHERE = range(65536)
@@ -29,8 +31,8 @@ class Frame:
 
 
 def recent_frames(state: DeviceState, others: Iterable[DeviceState]) -> list[Frame]:
-    """Newest first. A frame's bytes are shown only when it is known that they hold no secret."""
-    spans = list(_secret_addresses(state.device))
+    """Newest first, without the bytes of those that could hold a secret."""
+    spans, known = list(_secret_addresses(state.device)), list(_known_secrets(state))
     # Noise and late replies may be the rest of any earlier reply, from any meter on the line.
     answering = (
         each for each in others if each.device.line == state.device.line and each.traffic.counters.replies
@@ -41,7 +43,7 @@ def recent_frames(state: DeviceState, others: Iterable[DeviceState]) -> list[Fra
         if traced.sent:
             secret_asked = _touches(traced.pdu, spans)
         hidden = _has_data(traced) and (secret_asked or (strays_hidden and bool(traced.remark)))
-        shown = None if hidden else traced.shown
+        shown = None if hidden or any(secret in traced.pdu for secret in known) else traced.shown
         frames.append(
             Frame(traced.time, traced.sent, shown, len(traced.data), traced.meaning, bool(traced.remark))
         )
@@ -80,6 +82,15 @@ def _secret_addresses(device: Device) -> Iterator[range]:
             yield range(first, first + point.span * addressing.step(point.bank))
             if events and events.kind == "queue":  # Its events quote the values of any register.
                 yield range(events.base + addressing.offset, events.base + addressing.offset + 1)
+
+
+def _known_secrets(state: DeviceState) -> Iterator[bytes]:
+    """As a group that was defined on the meter could carry them: as they are, or as floats."""
+    for point in _secret_points(state.device):
+        reading = state.readings.get(point)
+        if reading and any(reading.raw) and point.type.wide:
+            for form in (reading.raw, struct.pack(">f", values.number(point, reading.raw))):
+                yield from (order.arrange(form) for order in WordOrder)
 
 
 def _touches(request: bytes, spans: list[range]) -> bool:

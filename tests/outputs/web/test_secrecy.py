@@ -59,6 +59,17 @@ async def test_a_write_and_stray_bytes_are_hidden_on_every_meter_of_the_line(tmp
         assert "no sound frame" in await frames_of(page, "m2")
 
 
+async def test_it_is_hidden_when_it_comes_from_another_address(tmp_path):
+    simulated = meter(rp16=2)
+    simulated.set("security_seed", SEED)
+    simulated.set("static_pressure", SEED)
+    device = {"points": ["security_seed", "static_pressure"], "poll": 600}
+    async with serving(tmp_path, simulated, device=device) as (rig, page):
+        await rig.settled()
+        assert any("CD EF 4B 2B" in frame.shown for frame in rig.state().traffic.frames)
+        assert not FORMS.search(await frames_of(page))
+
+
 async def test_noise_is_shown_until_a_meter_with_a_secret_has_answered(tmp_path):
     simulated = meter()
     simulated.online = False
