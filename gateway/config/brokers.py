@@ -39,7 +39,7 @@ def _url(value: object) -> BrokerUrl:
 class BrokerSettings(Settings):
     """The connection keys that both MQTT outputs take."""
 
-    url: Annotated[tuple[Annotated[BrokerUrl, PlainValidator(_url)], ...], ONE_OR_MANY] = Field(min_length=1)
+    url: Annotated[tuple[Annotated[BrokerUrl, PlainValidator(_url)], ...], ONE_OR_MANY]
     username: Annotated[str, FROM_ENVIRONMENT] | None = None
     password: Secret | None = None
     ca_file: KeyFile | None = None
@@ -53,6 +53,8 @@ class BrokerSettings(Settings):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if not self.url:
+            raise ValueError("url is an empty list; add a broker")
         if self.password and self.username is None:
             raise ValueError("a password needs a username; add one")
         if self.key_file and not self.cert_file:

@@ -1,14 +1,18 @@
 """Report by exception: which of a meter's points differ from what an output last said of them."""
 
 import asyncio
+import math
 from collections.abc import Iterable
 from itertools import chain
 
 from gateway.profiles.points import Format, Point
 from gateway.profiles.values import unit_points
-from gateway.state.live import DeviceState, Quality, Sample
+from gateway.state.live import DeviceState, Presence, Quality, Sample
 
 Samples = dict[Point, Sample]
+
+_FIRST_POLL = 10.0
+"""Seconds after which a meter that answers counts as polled, though no poll of it has been whole."""
 
 
 class Changes:
@@ -21,8 +25,24 @@ class Changes:
         profile = state.device.profile
         names = chain(profile.identity.points, *map(unit_points, profile.points.values()))
         self._describing = [profile.points[name] for name in dict.fromkeys(names)]
+        self._online_at = math.inf
+        self._polls_before = 0
         self._sources: tuple[object, ...] = ()
         self._description: tuple[object, ...] = ()
+        self.note_presence()
+
+    @property
+    def polled(self) -> bool:
+        """Online, and past the first replies, which tell only its identity and units."""
+        late = self._loop.time() > self._online_at + _FIRST_POLL
+        return self.state.presence is Presence.ONLINE and (self.state.polls > self._polls_before or late)
+
+    def note_presence(self) -> None:
+        """Call it at each announcement."""
+        if self.state.presence is Presence.ONLINE:
+            self._online_at = min(self._online_at, self._loop.time())
+        else:
+            self._online_at, self._polls_before = math.inf, self.state.polls
 
     def description(self) -> tuple[object, ...]:
         """Cheap, and different whenever the served points, their units or the meter's identity are."""

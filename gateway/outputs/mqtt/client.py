@@ -24,9 +24,12 @@ from paho.mqtt.reasoncodes import ReasonCode
 
 from gateway.config.brokers import BrokerSettings, BrokerUrl
 from gateway.outputs.mqtt.faults import Closed, Fault, Rejected, Silent, explain, tls_context
+from gateway.outputs.mqtt.refusals import Refusals
 
 _WINDOW = 20
 """Messages under way at once, unless the broker wants fewer."""
+_WINDOW_BYTES = 16384
+"""On a slow link, more than this would hold up current values, and the keepalive too."""
 _SLOWEST_LINK = 1000
 """Bytes a second. A long message is given its time on such a link, on top of the timeout."""
 _HEADER = 10
@@ -53,7 +56,13 @@ At QoS 0 it says only that the message was written to the socket.
 
 class Client(aiomqtt.Client):
     def __init__(
-        self, settings: BrokerSettings, url: BrokerUrl, identifier: str, will: Packet | None, version_5: bool
+        self,
+        settings: BrokerSettings,
+        url: BrokerUrl,
+        identifier: str,
+        will: Packet | None,
+        version_5: bool,
+        refusals: Refusals,
     ) -> None:
         super().__init__(
             *url.endpoint,
@@ -72,16 +81,26 @@ class Client(aiomqtt.Client):
         self.reached = False
         """Whether it got as far as sending CONNECT."""
         self.on_message: Callable[[MQTTMessage], None] = lambda _: None
-        self.on_receipt: Callable[[str, str | None], None] = lambda topic, refusal: None
+        self._refusals = refusals
         self._tls = settings if url.tls else None
         self._loop_thread = threading.get_ident()
         self._dialled = False
         self._ended = False
-        self._window = asyncio.Semaphore(0)
+        self._window = _WINDOW
+        self._turn = asyncio.Lock()
+        self._answered = asyncio.Event()
         self._largest: int | None = None
         self._under_way: dict[int, tuple[Packet, Receipt]] = {}
+        self._last_refusal: str | None = None
         self._progress = 0.0
         self._watch: asyncio.TimerHandle | None = None
+
+    @property
+    def unanswered(self) -> set[str]:
+        """The topics that await acknowledgement, unless the broker's last word was a refusal."""
+        return {
+            packet.topic for packet, _ in self._under_way.values() if packet.qos and not self._last_refusal
+        }
 
     async def open(self) -> None:
         """Raises Fault. Call `drop` afterwards, whatever the outcome."""
@@ -100,17 +119,21 @@ class Client(aiomqtt.Client):
         raise explain(self._disconnected.exception() or Closed())
 
     async def send(self, packet: Packet) -> Receipt:
-        """Waits only for room in the window. Senders take turns, and each one's messages keep their order."""
-        await self._window.acquire()
+        """Waits for room in the window. Senders take turns, and each one's messages keep their order."""
         receipt: Receipt = self._loop.create_future()
-        if self._largest and len(packet.topic.encode()) + len(packet.payload) + _HEADER > self._largest:
-            self._settle(packet, receipt, f"larger than the broker's limit of {self._largest} bytes")
-            return receipt
-        if not self._under_way:
-            self._progress = self._loop.time()
-        number = self._client.publish(packet.topic, packet.payload, packet.qos, packet.retain).mid
-        self._under_way[number] = packet, receipt
-        self._watch = self._watch or self._loop.call_later(self.timeout, self._check_progress)
+        async with self._turn:
+            if refusal := self._too_large(packet) or self._refusals.bar(packet.topic):
+                receipt.set_result(refusal)
+                return receipt
+            alone = self._refusals.suspects(packet.topic)
+            await self._drain_to(0 if alone else self._window - 1, _WINDOW_BYTES - len(packet.payload))
+            if not self._under_way:
+                self._progress = self._loop.time()
+            number = self._client.publish(packet.topic, packet.payload, packet.qos, packet.retain).mid
+            self._under_way[number] = packet, receipt
+            self._watch = self._watch or self._loop.call_later(self.timeout, self._check_progress)
+            if alone:
+                await self._drain_to(0, 0)
         return receipt
 
     async def listen(self, topic: str) -> bool:
@@ -182,11 +205,18 @@ class Client(aiomqtt.Client):
             else:
                 self._fail(Silent(f"nothing acknowledged for {self.timeout:g} s"))
 
-    def _settle(self, packet: Packet, receipt: Receipt, refusal: str | None) -> None:
-        self._window.release()
-        self.on_receipt(packet.topic, refusal)
-        if not receipt.done():
-            receipt.set_result(refusal)
+    def _too_large(self, packet: Packet) -> str | None:
+        if not self._largest or len(packet.topic.encode()) + len(packet.payload) + _HEADER <= self._largest:
+            return None
+        reason = f"larger than the broker's limit of {self._largest} bytes"
+        self._refusals.refused(packet.topic, reason, rests=False)
+        return reason
+
+    async def _drain_to(self, count: int, size: int) -> None:
+        sent = self._under_way.values()
+        while sent and (len(sent) > count or sum(len(packet.payload) for packet, _ in sent) > size):
+            self._answered.clear()
+            await self._answered.wait()
 
     def _read(self, connection: socket.socket) -> None:
         try:
@@ -219,7 +249,7 @@ class Client(aiomqtt.Client):
         if reason_code.is_failure:
             self._fail(Rejected(reason_code))
         elif not self._connected.done():
-            self._window = asyncio.Semaphore(min(_WINDOW, getattr(properties, "ReceiveMaximum", _WINDOW)))
+            self._window = min(_WINDOW, getattr(properties, "ReceiveMaximum", _WINDOW))
             self._largest = getattr(properties, "MaximumPacketSize", None)
             self._connected.set_result(None)
 
@@ -237,8 +267,15 @@ class Client(aiomqtt.Client):
         self, client: Paho, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any
     ) -> None:
         self._progress = self._loop.time()
-        if sent := self._under_way.pop(mid, None):
-            self._settle(*sent, str(reason_code).lower() if reason_code.is_failure else None)
+        if mid in self._under_way:
+            packet, receipt = self._under_way.pop(mid)
+            self._last_refusal = str(reason_code).lower() if reason_code.is_failure else None
+            if self._last_refusal:
+                self._refusals.refused(packet.topic, self._last_refusal)
+            else:
+                self._refusals.taken(packet.topic)
+            receipt.set_result(self._last_refusal)
+            self._answered.set()
 
     def _on_message(self, client: Paho, userdata: Any, message: MQTTMessage) -> None:
         self.on_message(message)

@@ -14,6 +14,7 @@ from typing import Any, Protocol
 from gateway.config.brokers import BrokerSettings, BrokerUrl
 from gateway.outputs.mqtt.client import Client, Packet
 from gateway.outputs.mqtt.faults import Closed, Fault, Leaving, Rejected, Silent
+from gateway.outputs.mqtt.refusals import Refusals
 from gateway.state.brokers import BrokerState
 from gateway.state.site import SiteState
 from gateway.state.tasks import Tasks
@@ -25,7 +26,6 @@ _STEADY = 10.0
 """Seconds that a connection must last to count as having worked."""
 _FAREWELL = 2.0
 _PATIENCE = 1.0
-_TOPICS_NAMED = 3
 
 
 class Speaker(Protocol):
@@ -70,7 +70,7 @@ class Connection:
         self._spent = True
         self._spoke_5: set[BrokerUrl] = set()
         self._logged: set[str] = set()
-        self._refusals: dict[str, str] = {}
+        self._refusals = Refusals(self.status, site.problems)
 
     def start(self) -> None:
         self._site.brokers[self.status.name] = self.status
@@ -122,7 +122,7 @@ class Connection:
 
     async def _open(self, url: BrokerUrl, version_5: bool) -> Client:
         will = await self._speaker.will(self._spent)
-        client = Client(self._settings, url, self._identifier, will, version_5)
+        client = Client(self._settings, url, self._identifier, will, version_5, self._refusals)
         try:
             doubtful = version_5 and self._settings.protocol == "auto" and url not in self._spoke_5
             await (together(client.open(), self._ask_version(url, client)) if doubtful else client.open())
@@ -145,7 +145,7 @@ class Connection:
             await asyncio.sleep(_PATIENCE / 10)
         await asyncio.sleep(_PATIENCE)
         anonymous = self._settings.model_copy(update={"username": None, "password": None})
-        client = Client(anonymous, url, f"{self._identifier}-probe", None, True)
+        client = Client(anonymous, url, f"{self._identifier}-probe", None, True, self._refusals)
         try:
             await client.open()
             await client.close()
@@ -161,17 +161,17 @@ class Connection:
         status.connected, status.since, status.reason = True, time.time(), ""
         status.protocol = "5" if client.version_5 else "3.1.1"
         status.connects += 1
-        client.on_receipt = self._count
         if status.url not in self._logged:
             self._logged.add(status.url)
             log.info("%s: connected to %s with MQTT %s", status.name, status.url, status.protocol)
         problems.clear(status.name, "connection")
-        problems.clear(status.name, "refused")
-        self._refusals.clear()
         try:
             await together(client.lost(), self._speaker.talk(client))
         except (asyncio.CancelledError, Leaving):
             await self._part(client, self._speaker.leave(client))
+            raise
+        except (Closed, Rejected):
+            self._refusals.hung_up(client.unanswered)
             raise
         finally:
             client.drop()
@@ -192,20 +192,3 @@ class Connection:
         self.status.reason = str(fault)
         self._site.problems.report(self.status.name, "connection", f"{self.status.url}: {fault}", fault.cure)
         self._speaker.missed()
-
-    def _count(self, topic: str, refusal: str | None) -> None:
-        if refusal:
-            self.status.refused += 1
-            self._refusals[topic] = refusal
-        else:
-            self.status.published += 1
-            if not self._refusals.pop(topic, None):
-                return
-        if not self._refusals:
-            self._site.problems.clear(self.status.name, "refused")
-            return
-        named = [f"{topic} ({why})" for topic, why in self._refusals.items()]
-        more = f" and {len(named) - _TOPICS_NAMED} more" if len(named) > _TOPICS_NAMED else ""
-        text = f"the broker refuses {', '.join(named[:_TOPICS_NAMED])}{more}"
-        cure = "check the broker's access list and limits; records are kept, and tried again"
-        self._site.problems.report(self.status.name, "refused", text, cure)

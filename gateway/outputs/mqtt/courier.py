@@ -34,7 +34,6 @@ class Courier:
     async def deliver(self, client: Client) -> None:
         """Runs until it is cancelled."""
         pause = _FIRST_PAUSE
-        self._held = set()
         while True:
             await self._pass(client, pause)
             pause = min(2 * pause, _LONGEST_PAUSE)

@@ -29,8 +29,11 @@ class Feed:
         self._retained: dict[str, object] = {}
         """By last level of the topic: what the broker's retained message was made from."""
         self._refused: set[str] = set()
+        self._behind = False
+        """Whether the last values were refused, so that subscribers have missed a change."""
 
     def hear(self, points: Collection[Point], away: bool) -> None:
+        self._changes.note_presence()
         changed = self._changes.among(points)
         if not self._fresh.keys().isdisjoint(changed):
             self.shelve()
@@ -61,9 +64,11 @@ class Feed:
         online = state.presence is Presence.ONLINE
         if self._stale("status", (state.since, online or state.reason)):
             await self._retain(client, "status", payloads.device_status(state))
-        # The identity and the units are read first, so `meta` waits for a poll's values or its failure.
-        settled = self._fresh or state.polls or (not online and state.reason != NOT_YET_HEARD)
-        if settled and self._stale("meta", self._changes.description()):
+        # The identity and the units are read first, so the rest waits for a poll's values or its failure.
+        failed = not online and state.reason != NOT_YET_HEARD
+        if not (state.polls or failed or any(point in state.device.points for point in self._fresh)):
+            return
+        if self._stale("meta", self._changes.description()):
             await self._retain(client, "meta", payloads.meta(state))
         if self._fresh or self._owed:
             samples = self._fresh | self._changes.current(p for p in self._owed if p not in self._fresh)
@@ -82,6 +87,10 @@ class Feed:
     def _keep_if_lost(self, message: str, receipt: Receipt) -> None:
         if receipt.cancelled() or receipt.result():
             self._buffer.add(self._name, payloads.historical(message))
+            self._behind = not receipt.cancelled()
+        elif self._behind:
+            self._behind = False
+            self.refresh()
 
     def _stale(self, level: str, source: object) -> bool:
         stale = self._retained.get(level) != source

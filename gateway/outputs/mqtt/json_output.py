@@ -7,7 +7,7 @@ from collections.abc import Collection
 from gateway.config.brokers import MqttSettings
 from gateway.outputs.mqtt import payloads
 from gateway.outputs.mqtt.buffer import SampleBuffer
-from gateway.outputs.mqtt.client import Client, Packet
+from gateway.outputs.mqtt.client import Client, Packet, Receipt
 from gateway.outputs.mqtt.connection import Connection, together
 from gateway.outputs.mqtt.courier import Courier
 from gateway.outputs.mqtt.feed import Feed
@@ -59,13 +59,13 @@ class JsonOutput:
 
     async def talk(self, client: Client) -> None:
         self._away = False
-        await client.send(self._site_status(True))
+        online = await client.send(self._site_status(True))
         for feed in self._feeds.values():
             feed.owe_all()
             self._call(feed)
         await together(
             self._keep_sending(client),
-            self._keep_refreshing(),
+            self._keep_refreshing(client, online),
             self._keep_retiring(client),
             *(courier.deliver(client) for courier in self._couriers),
         )
@@ -117,9 +117,11 @@ class JsonOutput:
             del self._due[feed := next(iter(self._due))]
             await feed.send(client)
 
-    async def _keep_refreshing(self) -> None:
+    async def _keep_refreshing(self, client: Client, online: Receipt) -> None:
         while True:
             await asyncio.sleep(self._settings.refresh)
+            if online.done() and online.result():
+                online = await client.send(self._site_status(True))
             for feed in self._feeds.values():
                 feed.refresh()
                 self._call(feed)

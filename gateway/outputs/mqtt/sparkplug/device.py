@@ -30,12 +30,14 @@ class Device:
         self.name = state.device.name
         self.born = False
         """Whether hosts have its birth certificate, and no death since."""
-        self.alive = state.presence is Presence.ONLINE and state.polls > 0
-        """From its first values on. The replies before those tell only its identity and units."""
         self._changes = Changes(state)
         self._fresh: Samples = {}
         self._declared: tuple[object, ...] = ()
         self._record_metrics: dict[str, Metric] = {}
+
+    @property
+    def alive(self) -> bool:
+        return self._changes.polled
 
     @property
     def awaited(self) -> bool:
@@ -49,7 +51,7 @@ class Device:
         return self.born and self.alive and self._changes.description() != self._declared
 
     def hear(self, points: Collection[Point]) -> None:
-        self.alive = self.state.presence is Presence.ONLINE and (self.alive or bool(points))
+        self._changes.note_presence()
         if self.born:
             self._fresh.update(self._changes.among(points))
 
