@@ -37,6 +37,8 @@ class Unacknowledged:
     asked: bool = False
     """An acknowledgement may have been sent."""
     confirmed: bool = False
+    reads: int = 0
+    """Reads begun since an unconfirmed acknowledgement. All but the latest went unanswered."""
     strikes: int = 0
     """Confirmed acknowledgements in a row that seemed to change nothing."""
 

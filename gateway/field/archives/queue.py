@@ -45,7 +45,10 @@ class QueueCollector:
             batch = await self._read(book, clean)
             fresh = await self._file(book, batch)
             accounted, counters = book.cursor.queue.accounted, batch.counters
-            if accounted >= counters.waiting:
+            # Events logged since the count could make up for as many in a lost reply, so count again.
+            if accounted >= counters.waiting and (
+                clean or not fresh or accounted >= (await self._count()).waiting
+            ):
                 return True
             if not fresh and batch.events and (batch.events == previous or not self._acknowledges):
                 return True  # The meter repeats itself, so it has handed out no more than this.
@@ -62,7 +65,9 @@ class QueueCollector:
         counters = await self._count()
         events: list[bytes] = []
         if counters.waiting or not (clean and queue.waiting):
-            if book.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
+            if queue.asked and not queue.confirmed:
+                await book.add_events([], replace(queue, reads=queue.reads + 1))
+            elif book.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
                 await book.store.prove_writable()  # A meter that moves on gives each event only once.
             events = source.codec.split(await source.read(0, 1, self._sizes, once=True))
         same_second = bool(events and last and source.codec.stamp(events[0]).hex() == last.stamp)

@@ -82,7 +82,8 @@ def settle(queue: Unacknowledged, batch: Batch, depth: int) -> tuple[Unacknowled
 def _was_acknowledged(queue: Unacknowledged, batch: Batch) -> bool:
     """The count has not fallen: either the acknowledgement failed, or as many events have come since."""
     if not queue.confirmed:
-        return batch.whole and not batch.repeats(queue)
+        # A short batch is the rest of an unacknowledged queue, unless a lost reply took its beginning.
+        return (batch.whole or queue.reads > 1) and not batch.repeats(queue)
     if batch.events and not batch.repeats(queue):
         return True
     return (batch.same_second or not batch.events) and queue.strikes < _MOST_STRIKES

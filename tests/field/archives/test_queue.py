@@ -137,6 +137,29 @@ async def test_a_lost_reply_is_read_again_or_reported(tmp_path, kind, nth):
 
 
 @every_meter
+@virtual
+async def test_a_lost_acknowledgement_does_not_hide_the_lost_reply_after_it(tmp_path, kind):
+    simulated, faults = queue_of(kind, 3), Faults()
+    faults.once("drop_reply", is_acknowledgement)
+    faults.once("drop_reply", lambda pdu: is_read(pdu) and bool(simulated.writes))
+    before_answering(simulated, lambda pdu: log_events(simulated, 3 * (pdu[0] == 5 and not simulated.writes)))
+    await collect(tmp_path, simulated, EVENTS, device=ACKNOWLEDGING, bus={"faults": faults})
+    expected = (3, [("events", "reply_lost", 3)]) if kind in MOVING_ON else (6, [])
+    assert (len(raws(tmp_path, "events")), gaps(tmp_path)) == expected
+
+
+@pytest.mark.parametrize("kind", MOVING_ON)
+@virtual
+async def test_events_logged_after_the_count_do_not_make_up_for_lost_ones(tmp_path, kind):
+    simulated, faults, logged_at_reads = queue_of(kind, 2), Faults(), iter([0, 2])
+    faults.once("drop_reply", is_read)
+    before_answering(simulated, lambda pdu: log_events(simulated, is_read(pdu) and next(logged_at_reads, 0)))
+    await collect(tmp_path, simulated, EVENTS, device=ACKNOWLEDGING, bus={"faults": faults})
+    assert raws(tmp_path, "events") == simulated.logged("events")[2:]
+    assert gaps(tmp_path) == [("events", "reply_lost", 2)]
+
+
+@every_meter
 @pytest.mark.parametrize("seed", range(2))
 @virtual
 async def test_every_event_is_stored_once_or_counted_in_a_gap(tmp_path, kind, seed):
