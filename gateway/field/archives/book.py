@@ -34,6 +34,8 @@ class Loss:
     reason: GapReason
     detail: str
     count: int | None = None
+    within: int = 0
+    """It may lie anywhere among this many of the newest collected records, and not only after them."""
 
 
 RESTARTED = Loss(
@@ -201,7 +203,7 @@ class Book:
             losses = [Loss(GapReason.STORE_DAMAGED, detail), *losses]
         if not (records or losses or cursor != self.cursor):
             return
-        after = self.cursor.last.edge if self.cursor.last else None
+        after = await self._edge_before(max((loss.within for loss in losses), default=0))
         before = Edge(records[0].sequence, records[0].time) if records else None
         gaps = [
             Gap(*self._where, uuid.uuid4().hex, int(time.time()), x.reason, x.detail, after, before, x.count)
@@ -217,6 +219,12 @@ class Book:
         if records:
             self.progressed = True
             self._tell_if_flagged(records[-1])
+
+    async def _edge_before(self, newest: int) -> Edge | None:
+        if not newest:
+            return self.cursor.last.edge if self.cursor.last else None
+        records = await self.store.read(lambda reader: reader.newest(*self._where, newest + 1))
+        return Edge(records[-1].sequence, records[-1].time) if len(records) > newest else None
 
     def _tell_if_flagged(self, latest: Record) -> None:
         problems, subject = self._source.problems, self._source.device.subject

@@ -111,10 +111,8 @@ class QueueCollector:
 
     async def _report_lost(self, book: Book, count: int) -> None:
         queue = book.cursor.queue
-        detail = (
-            f"the meter handed out {count} events in a reply that never arrived, and will not repeat them"
-        )
-        loss = Loss(GapReason.REPLY_LOST, detail, count)
+        detail = f"{count} events were in a reply that never arrived, and the meter does not repeat them"
+        loss = Loss(GapReason.REPLY_LOST, detail, count, within=len(queue.stored))
         await book.add_events([], replace(queue, lost=queue.lost + count), loss)
 
     def _tell_if_waiting(self, queue: Unacknowledged) -> None:

@@ -93,18 +93,12 @@ def _loss(queue: Unacknowledged, now: Counters, missed: int, depth: int) -> Loss
     if missed > _MODULUS // 2:
         return RESTARTED
     if missed > 0 and (now.full or queue.waiting >= depth):
-        return Loss(
-            GapReason.OVERWRITTEN, f"the meter overwrote {missed} events before they were read", missed
-        )
+        return Loss(GapReason.OVERWRITTEN, f"the meter overwrote {missed} unread events", missed)
     if missed > 0:
-        detail = (
-            f"{missed} events left the meter unread: another collector acknowledged them, or it was erased"
-        )
+        detail = f"{missed} events left the meter unread: another collector took them, or it was erased"
         return Loss(GapReason.ACKNOWLEDGED, detail, missed)
     if now.gone is None and now.full and queue.waiting < depth:
-        return Loss(
-            GapReason.OVERWRITTEN, "the meter's event log has filled, so it may have overwritten some"
-        )
+        return Loss(GapReason.OVERWRITTEN, "the event log has filled, and may have overwritten some")
     return None
 
 

@@ -6,6 +6,7 @@ import random
 import pytest
 
 from gateway.simulator import Faults, Quirks
+from gateway.state.store import open_reader
 from tests.support.archives import POLL, address_of, before_answering, collect, collecting, gaps, raws, stored
 from tests.support.disk import disk_full
 from tests.support.rig import meter
@@ -134,6 +135,8 @@ async def test_a_lost_reply_is_read_again_or_reported(tmp_path, kind, nth):
     assert raws(tmp_path, "events") == [event for event in logged if event not in lost]
     assert gaps(tmp_path) == ([("events", "reply_lost", len(lost))] if lost else [])
     assert acknowledged(simulated) == logged
+    with open_reader(tmp_path / "data") as reader:
+        assert all(gap.after is None or gap.after.sequence <= 12 * nth for gap in reader.gaps("m1", 9))
 
 
 @every_meter
