@@ -10,6 +10,7 @@ from gateway.config.line import LineSettings
 from gateway.config.load import load_site
 from gateway.config.site import Device, Site
 from gateway.field.blocks import Block
+from gateway.field.groups.load import group_reads
 from gateway.field.meter import polled_points
 from gateway.field.planner import METER_TURNAROUND, Costs, Rules, plan
 from gateway.profiles.points import Bank, Rate
@@ -49,6 +50,9 @@ def _show_device(device: Device) -> float:
         seconds = sum(costs.read(block.size) for block in blocks)
         load += seconds / period if period else 1.0
         rows += [_row(block, rate, period, costs) for block in blocks]
+    for subject, size in group_reads(device):
+        load += costs.read(size) / device.poll if device.poll else 0
+        rows.append((f"live {device.poll:g} s", "-", "-", 3, subject, size, round(1000 * costs.read(size))))
     about = (
         f"{device.profile.name}, address {device.address}, unit {device.unit}, {len(device.points)} points"
     )

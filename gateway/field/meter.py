@@ -35,8 +35,8 @@ class Meter:
         self.channel = Channel(line, state, _likely_blocks(device))
         self.reader = Reader(device, self.channel, self._refused)
         self.polled = polled_points(device)
-        self.group_polls: list[Callable[[float], Awaitable[None]]] = []
-        """Each live poll begins with these. They are given its start, and raise no LineError."""
+        self.group_polls: list[Callable[[float], Awaitable[bool]]] = []
+        """Each live poll begins with these. Each is given its start, and is False on no answer."""
         self.covered: dict[str, frozenset[Point]] = {}
         """By group: the points that it has just brought, which the live poll then leaves out."""
         self.epoch = 0

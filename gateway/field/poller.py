@@ -99,8 +99,10 @@ class Poller:
                 return
             began, first = self._loop.time(), not self._due
             self._due = meter.line.next_tick(self._device.poll)
+            meter.covered.clear()
             for poll_group in meter.group_polls:
-                await poll_group(since if first else began)
+                if not await poll_group(since if first else began):
+                    break
             live = meter.polled[Rate.LIVE]
             self._unread.extend(
                 meter.reader.plan(live.difference(*meter.covered.values()) if meter.covered else live)

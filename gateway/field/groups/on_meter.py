@@ -4,6 +4,7 @@ A cold start, or another host, can redefine a group at any moment, and its value
 as before. So values count only between two equal readings of the definition.
 """
 
+import math
 from abc import ABC, abstractmethod
 
 from gateway.field.meter import Meter
@@ -11,6 +12,10 @@ from gateway.field.tables import Table, Tables
 from gateway.profiles.groups import Definition
 from gateway.profiles.points import Point
 from gateway.wire.errors import LineError, NoAnswer, Refused
+
+_MOST_UNANSWERED = 5
+_REST = 60.0
+"""A group that goes unanswered poll after poll is left alone this long, so that it does not hold the line."""
 
 
 class Unusable(LineError):
@@ -29,21 +34,38 @@ class GroupOnMeter(ABC):
         self._name = name
         self._entries = entries
         self._held: Definition | None = None
+        self._epoch = meter.epoch
+        self._unanswered = 0
+        self._rests_until = -math.inf
 
-    async def poll(self, since: float) -> None:
-        """A failure is reported, and does not keep the meter's other points from being read."""
-        meter, subject = self._meter, self._meter.device.subject
-        meter.covered.pop(self._name, None)
+    async def poll(self, since: float) -> bool:
+        """False when the meter did not answer. A failure does not keep its other points from being read."""
+        meter = self._meter
+        if since < self._rests_until and meter.epoch == self._epoch:
+            return True
+        if meter.epoch != self._epoch:
+            self._epoch, self._unanswered, self._rests_until = meter.epoch, 0, -math.inf
         try:
             await self._poll(since)
-        except NoAnswer:
+        except NoAnswer as error:
             self._held = None  # Some meters ignore an address that they lack: start with the definition.
+            self._unanswered += 1
+            if self._unanswered >= _MOST_UNANSWERED:
+                self._rests_until = since + _REST
+                self._report(error)
+            return False
         except LineError as error:
             self._withdraw()
-            cure = error.cure if isinstance(error, Unusable) else "check that its firmware has the group"
-            meter.problems.report(subject, self._name, f"the {self._name} cannot be read: {error}", cure)
+            self._report(error)
         else:
-            meter.problems.clear(subject, self._name)
+            meter.problems.clear(meter.device.subject, self._name)
+        self._unanswered = 0
+        return True
+
+    def _report(self, error: LineError) -> None:
+        cure = error.cure if isinstance(error, Unusable) else "check that the meter's firmware has the group"
+        text = f"the {self._name} cannot be read: {error}"
+        self._meter.problems.report(self._meter.device.subject, self._name, text, cure)
 
     async def _poll(self, since: float) -> None:
         for _ in range(3):

@@ -1,27 +1,22 @@
-"""Where clients' orders come in: checked, queued for their meter, and followed up."""
+"""Where clients' orders come in: checked, and queued for their meter."""
 
 import asyncio
-import contextlib
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 
-from gateway.field.arbiter import Priority
 from gateway.field.meter import Meter
 from gateway.field.writes import guards
+from gateway.field.writes.follow_up import FollowUp
 from gateway.field.writes.sender import Sender
-from gateway.profiles import composition, groups, values
-from gateway.profiles.points import Point, Rate
+from gateway.profiles import groups
 from gateway.state.journal import Journal, entries
 from gateway.state.orders import Order
 from gateway.state.records import Write
 from gateway.state.store import Store
-from gateway.wire.errors import Code, LineError, Refused
+from gateway.wire.errors import Code, Refused
 
 LONGEST_QUEUE = 8
-_FOLLOW_UP_PAUSE = 2.0
-_REFRESH_PAUSE = 30.0
-_FLAG_PAUSE = 10.0
 _RESTARTING = "not sent: the gateway was stopped or reloaded"
 
 
@@ -53,15 +48,13 @@ class WriteQueue:
         self._meter = meter = sender.meter
         self._loop = asyncio.get_running_loop()
         self._waiting: deque[tuple[Order, asyncio.Future[None]]] = deque()
-        self._arrived, self._unsure, self._changed, self._analysed = (asyncio.Event() for _ in range(4))
+        self._arrived = asyncio.Event()
         self._open = False
-        self._flags: set[Point] = set()
+        self._follow_up = FollowUp(sender)
         meter.add_job("write journal", sender.journal.keep_up)
         if meter.device.writable:
             meter.add_job("writes", self._work)
-            meter.add_job("read after a write", self._read_unsure)
-            meter.add_job("settings after a write", self._refresh)
-            meter.add_job("gas update flag", self._watch_flags)
+            self._follow_up.attach()
 
     async def write(self, order: Order) -> None:
         defining = all(groups.DEFINITION.get(point.register) is point for point in order.changes)
@@ -123,66 +116,12 @@ class WriteQueue:
         try:
             steps = await self.sender.write(order.who, order.changes, objection)
             refusal = None
-            if any(step.action or write.old != write.new for step in steps for write in step.writes):
-                self._changed.set()
+            changed = any(step.action or write.old != write.new for step in steps for write in step.writes)
         except Refused as error:
-            refusal = error
+            refusal, changed = error, error.code == Code.NO_RESPONSE
         finally:
             _settle(answer, refusal)
-        if self.sender.unsure:
-            self._unsure.set()
-        for gas in composition.touched(order.changes, device.profile, device.dialect):
-            self._flags.update(filter(None, [gas.flag]))
-            self._analysed.set()
-
-    async def _read_unsure(self) -> None:
-        """A point that was not read back is stale, and should not stay so until the next slow poll."""
-        while True:
-            await self._unsure.wait()
-            await self._meter.ready()
-            points = set(self.sender.unsure)
-            with contextlib.suppress(LineError):
-                await self._meter.read(points, Priority.LIVE)
-                self.sender.unsure -= points
-            if self.sender.unsure:
-                await asyncio.sleep(_FOLLOW_UP_PAUSE)
-            else:
-                self._unsure.clear()
-
-    async def _refresh(self) -> None:
-        """One write can change other points: a valve command its status word, a reset its total."""
-        while True:
-            await self._changed.wait()
-            await asyncio.sleep(_FOLLOW_UP_PAUSE)
-            self._changed.clear()
-            with contextlib.suppress(LineError):
-                await self._meter.read(self._meter.polled[Rate.SLOW], Priority.BACKGROUND)
-            await asyncio.sleep(_REFRESH_PAUSE)
-
-    async def _watch_flags(self) -> None:
-        """The meter takes a gas composition, or rejects it, a minute after it has confirmed the write."""
-        meter = self._meter
-        while True:
-            await self._analysed.wait()
-            await asyncio.sleep(_FLAG_PAUSE)
-            await meter.ready()
-            with contextlib.suppress(LineError):
-                for flag in list(self._flags):
-                    raw = (await meter.read([flag], Priority.BACKGROUND)).get(flag)
-                    self._judge_flag(flag, values.number(flag, raw) if raw else 0)
-            if not self._flags:
-                self._analysed.clear()
-
-    def _judge_flag(self, flag: Point, number: float) -> None:
-        subject, problems = self._meter.device.subject, self._meter.problems
-        if number > 0:
-            return
-        self._flags.discard(flag)
-        if number < 0:
-            text = f"the meter rejected the gas composition and uses the old one ({flag.name} is {number:g})"
-            problems.report(subject, flag.name, text, "check composition_total, and write it again")
-        else:
-            problems.clear(subject, flag.name)
+        self._follow_up.after(order.changes, changed=changed)
 
 
 def _settle(answer: asyncio.Future[None], refusal: Refused | None) -> None:

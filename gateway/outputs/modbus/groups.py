@@ -2,6 +2,7 @@
 
 import math
 import struct
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from gateway.outputs.modbus.regions import Region, View, part
@@ -12,12 +13,11 @@ from gateway.state.live import DeviceState
 from gateway.wire.errors import Code, Refused
 
 
-class _Entries:
+class _Entries(ABC):
     """A run of values, of which only those that a request touches have to be good."""
 
     width = 2
     """Registers for each entry."""
-    addresses: range
 
     def __init__(self, state: DeviceState) -> None:
         self._state = state
@@ -29,8 +29,12 @@ class _Entries:
         data = b"".join(map(view.order.arrange, entries) if self.width == 2 else entries)
         return part(data, base + first * self.width, wanted)
 
-    def _entry(self, index: int, view: View) -> bytes:
-        raise NotImplementedError
+    @property
+    @abstractmethod
+    def addresses(self) -> range: ...
+
+    @abstractmethod
+    def _entry(self, index: int, view: View) -> bytes: ...
 
     def _raw(self, point: Point, view: View) -> bytes:
         if point in self._state.refused:
@@ -45,7 +49,7 @@ class _Group(_Entries):
         self._on_device = on_device
 
     @property
-    def addresses(self) -> range:  # type: ignore[override]
+    def addresses(self) -> range:
         definition = self._served.definition
         there = definition.base and (any(definition.sources) or not self._served.known)
         return range(definition.base, definition.base + self.width * len(definition.sources) * bool(there))
@@ -56,8 +60,8 @@ class _Group(_Entries):
             return bytes(2 * self.width)
         return self._value(index, groups.numeric_source(register, self._state.device.profile), view)
 
-    def _value(self, index: int, source: Point | None, view: View) -> bytes:
-        raise NotImplementedError
+    @abstractmethod
+    def _value(self, index: int, source: Point | None, view: View) -> bytes: ...
 
 
 class Integers(_Group):
@@ -113,8 +117,12 @@ class Scales(_Entries):
 class PollGroup(_Entries):
     def __init__(self, state: DeviceState, group: int) -> None:
         super().__init__(state)
-        self.addresses = upstream.poll_group_addresses(group)
+        self._group = group
         self._registers = groups.poll_registers(group)
+
+    @property
+    def addresses(self) -> range:
+        return upstream.poll_group_addresses(self._group)
 
     def _entry(self, index: int, view: View) -> bytes:
         return self._raw(self._registers[index], view)
