@@ -4,10 +4,14 @@ import asyncio
 import signal
 import subprocess
 import termios
+import time
 import tomllib
 
 import pytest
 from click.testing import CliRunner
+from pymodbus import FramerType
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
 
 from gateway.cli import main
 from gateway.simulator import PtyServer, SimulatedLine, TcpServer
@@ -64,6 +68,22 @@ async def test_a_terminal_server_keeps_one_connection_through_silent_addresses()
     assert server.connections == 1
     assert "baud and format are set on the terminal server" in found.stderr
     assert "> 01 03 0B C0 00 01 86 12" in found.stderr
+
+
+async def test_a_slave_that_we_did_not_write():
+    """A Hawk's standard table by its guide, in pymodbus: register 100 at 99, low word first, from 1990."""
+    clock = int(time.time()) - 631152000 - 7 * 3600
+    words = [clock & 0xFFFF, clock >> 16, *[1] * 62, 8, *[0] * 19]
+    device, port = SimDevice(3, [SimData(99, values=words, datatype=DataType.REGISTERS)]), free_port()
+    server = ModbusTcpServer(device, framer=FramerType.RTU, address=("127.0.0.1", port))
+    await server.serve_forever(background=True)
+    try:
+        found = await wellgate("probe", f"socket://127.0.0.1:{port}", "--addresses", "2-4", *QUICK)
+    finally:
+        await server.shutdown()
+    site = tomllib.loads(found.stdout)
+    assert site["device"] == [{"name": "meter-3", "line": "bus1", "profile": "hawk-standard", "address": 3}]
+    assert site["timezone"] == "-07:00"
 
 
 async def test_ctrl_c_prints_what_was_found():

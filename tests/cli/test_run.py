@@ -7,7 +7,6 @@ import re
 import signal
 import socket
 import struct
-from pathlib import Path
 
 import pytest
 
@@ -166,11 +165,22 @@ async def test_a_new_site_name_reaches_the_ids_of_new_records(tmp_path):
 
 
 async def test_a_sighup_while_it_starts_is_kept_for_later(tmp_path):
-    async with gateway(tmp_path, wait=False) as site:
-        status = Path(f"/proc/{site.program.process.pid}/status")
-        await until(lambda: int(re.search(r"SigBlk:\s+(\w+)", status.read_text())[1], 16) & 1)
-        assert "is running" not in site.program.output
-        assert "reloaded" in await site.reload()
+    """The site file is a pipe at first, which holds the gateway in the middle of loading."""
+    path, document = tmp_path / "site.toml", site_document([meter()], str(tmp_path / "no port"))
+    os.mkfifo(path)
+    with started(tmp_path / "log", *WELLGATE, "run", path) as program:
+
+        def opened():
+            with contextlib.suppress(OSError):
+                return os.open(path, os.O_WRONLY | os.O_NONBLOCK)
+
+        with open(await until(opened), "w") as pipe:
+            path.unlink()
+            path.write_text(to_toml(document | {"site": "newer"}))
+            program.process.send_signal(signal.SIGHUP)
+            pipe.write(to_toml(document))
+        await until(lambda: "site newer is running" in program.output)
+        assert await program.stop() == 0
 
 
 @pytest.mark.parametrize("abstract", [False, True])

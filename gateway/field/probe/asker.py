@@ -1,7 +1,6 @@
 """Asking a meter of which nothing is known yet."""
 
 import asyncio
-import contextlib
 import itertools
 import math
 from collections.abc import Iterator
@@ -19,10 +18,14 @@ from gateway.profiles.loader import builtin_names, load_profile
 from gateway.profiles.points import Bank, Point
 from gateway.profiles.profile import Profile
 from gateway.state.live import DeviceState
-from gateway.wire.errors import Code, NoAnswer, Refused, Silence, WrongLength
+from gateway.wire.errors import Ambiguous, Code, NoAnswer, Refused, Silence, WrongLength
 from gateway.wire.requests import Request
 
-_CLEARING_POINTS = 20
+_CLEARING_POINTS = 40
+_ROUNDS = 5
+_GREETINGS = 20
+
+_Outcome = bytes | Refused | WrongLength
 
 
 class Asker(Channel):
@@ -33,7 +36,8 @@ class Asker(Channel):
         framing = line.settings.framing
         self.profiles = [p for p in map(load_profile, builtin_names()) if framing in p.dialect.framings]
         """Those that the meter could have, on this line."""
-        self._known: dict[tuple[Request, frozenset[int]], bytes | Refused | WrongLength] = {}
+        self._known: dict[tuple[Request, frozenset[int]], _Outcome] = {}
+        self._ignores = False
         # A channel uses only its device's address, so any profile will do.
         document = {
             "site": "probe",
@@ -44,32 +48,46 @@ class Asker(Channel):
         state = DeviceState(build_site(document, Path("probe")).devices[0])
         likely = sorted(_clearing_blocks(self.profiles), key=lambda block: block.request.function != answered)
         super().__init__(line, state, likely)
+        self._likely = itertools.cycle(likely)
 
     async def ask(self, request: Request, priority: Priority, **options: Any) -> bytes:
         key = request, request.sizes
         if key not in self._known:
-            try:
-                self._known[key] = await super().ask(request, priority, **options)
-            except WrongLength as error:
-                self._known[key] = error
-            except Refused as error:
-                if error.code > Code.DEVICE_FAILURE:
-                    raise
-                self._known[key] = Refused(min(error.code, Code.ILLEGAL_VALUE), str(error))
-            except Silence:
-                # Some meters ignore an address that they lack. If this one has gone, that shows here.
-                await self.greet()
-                self._known[key] = Refused(Code.ILLEGAL_ADDRESS, "silence")
+            self._known[key] = await self._insist(request, priority, options)
         if isinstance(outcome := self._known[key], Exception):
             raise outcome
         return outcome
 
+    async def _insist(self, request: Request, priority: Priority, options: dict[str, Any]) -> _Outcome:
+        """A verdict is drawn from each answer, so a poor link gets more tries than a poll would give it."""
+        silences = 0
+        for left in reversed(range(_ROUNDS)):
+            try:
+                return await super().ask(request, priority, **options)
+            except WrongLength as error:
+                return error
+            except (NoAnswer, Refused) as error:
+                if isinstance(error, Refused) and error.code <= Code.DEVICE_FAILURE:
+                    return Refused(min(error.code, Code.ILLEGAL_VALUE), str(error))
+                if not left:
+                    raise
+                silences += isinstance(error, Silence)
+            await self.greet()
+            # Some meters ignore an address that they lack. Once that is seen, it needs less proof.
+            if silences > (not self._ignores):
+                self._ignores = True
+                break
+        return Refused(Code.ILLEGAL_ADDRESS, "silence")
+
     async def greet(self) -> None:
         """Raises NoAnswer unless the meter is there."""
         now = asyncio.get_running_loop().time()
-        for _ in range(self._line.settings.retries):
-            with contextlib.suppress(NoAnswer):
+        for _ in range(_GREETINGS - 1):
+            try:
                 return await self.probe(Priority.LIVE, now)
+            except NoAnswer as error:
+                if isinstance(error, Ambiguous):  # Exceptions prove nothing, so try other registers.
+                    self._clearing.refused(next(self._likely))
         return await self.probe(Priority.LIVE, now)
 
     def forget(self) -> None:
@@ -88,7 +106,7 @@ class Asker(Channel):
             return None
 
     async def raw(self, addressing: Addressing, point: Point | None) -> bytes | None:
-        if point is None:
+        if point is None or not addressing.reaches(point.bank, point.register):
             return None
         block = Block(addressing, [point])
         if (data := await self.data(block.request)) is None:

@@ -18,7 +18,8 @@ from gateway.wire import requests
 
 _RECORDS = 3
 _PERIODS = {"hourly": 3600, "daily": 86400}
-_SHARED = ("order", "year_base", "time_format", "pointer", "first_index", "rp16_pairs")
+_SHARED_WITH_QUEUE = ("order", "year_base")
+_SHARED = (*_SHARED_WITH_QUEUE, "time_format", "pointer", "first_index", "rp16_pairs")
 """Settings that a meter most likely has alike in all its logs."""
 _SLACK = 120
 
@@ -32,7 +33,7 @@ class LogTester:
         self._addressing = addressing
         self._meter_type = meter_type
         self._clock = clock
-        self._logs = profile.dialect.logs
+        self._logs = addressing.dialect.logs
         self._settled: dict[str, Log] = {}
 
     async def test(self, report: MeterReport) -> None:
@@ -59,7 +60,7 @@ class LogTester:
         else:
             self._settled[archive] = best.log
             if changed := changes(usual, best.log):
-                report.dialect[archive] = changed
+                report.override(archive, changed)
             self._describe(archive, best, changed, report)
 
     async def _best_fit(self, archive: str, usual: Log) -> Fit | None:
@@ -151,11 +152,11 @@ class LogTester:
             key: value
             for name, log in self._settled.items()
             for key, value in changes(self._logs[name], log).items()
-            if key in (_SHARED[:2] if usual.kind == "queue" else _SHARED)
+            if key in (_SHARED_WITH_QUEUE if usual.kind == "queue" else _SHARED)
             and getattr(usual, key) == getattr(self._logs[name], key)
         }
         if inferred:
-            report.dialect[archive] = inferred
+            report.override(archive, inferred)
             report.doubts.append(f"{archive} is given the {', '.join(inferred)} of the other logs, untested")
 
 

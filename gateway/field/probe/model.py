@@ -4,7 +4,8 @@ Each way is a guess, weighed by the profile's own checks. Those alone can mislea
 in the other word order, has the right high word. So settings with known values are weighed as well.
 """
 
-from collections.abc import Iterator
+import struct
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,12 +15,16 @@ from gateway.field.probe.asker import Asker
 from gateway.field.probe.clock import read_clock
 from gateway.field.probe.report import MeterReport
 from gateway.profiles.addressing import RP16_MODES, Addressing
+from gateway.profiles.dialect import Dialect, overlay
 from gateway.profiles.points import Bank
 from gateway.profiles.profile import Profile
+from gateway.wire import requests
 from gateway.wire.orders import WordOrder
 
 _DAY = 86400
 _ENOUGH_SUPPORT = 2
+_BASES = ("boolean_base", "integer_base", "long_base", "float_base", "daily", "hourly", "events")
+"""What a Totalflow's configuration registers hold, after their own base."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +38,8 @@ class Guess:
 
     @property
     def addressing(self) -> Addressing:
-        return Addressing(self.profile.dialect.model_copy(update=self.overrides), self.rp16)
+        settings = overlay(self.profile.dialect.model_dump(), self.overrides)
+        return Addressing(Dialect.model_validate(settings), self.rp16)
 
     @property
     def support(self) -> list[str]:
@@ -61,7 +67,7 @@ class Guess:
 async def find_model(asker: Asker, report: MeterReport) -> Guess | None:
     """Of profiles that extend one another, this finds the one that the others extend."""
     weighed = []
-    for guess in _guesses(asker.profiles):
+    async for guess in _with_moved_bases(asker, _guesses(asker.profiles)):
         findings = tuple(await examine(asker, guess.profile, guess.addressing, Priority.LIVE))
         if any(finding.decisive for finding in findings) or not any(finding.passed for finding in findings):
             continue
@@ -73,8 +79,7 @@ async def find_model(asker: Asker, report: MeterReport) -> Guess | None:
     ranked = sorted((guess for guess in weighed if guess.credible), key=lambda guess: -guess.weight)
     if not ranked:
         report.doubts.append(
-            "it answers, but fits no built-in profile. It may be another model, which needs a profile of its "
-            "own, or a Totalflow whose register groups were moved"
+            "it answers, but fits no built-in profile; another model needs a profile of its own"
         )
         return None
     _note(ranked[0], ranked[1:], report)
@@ -87,10 +92,16 @@ def _note(best: Guess, others: list[Guess], report: MeterReport) -> None:
     report.evidence.append(f"addressed as {best}: {'; '.join(best.support)}")
     if failed := [finding.evidence for finding in best.findings if finding.failed]:
         report.doubts.append(f"{'; '.join(failed)}. No other addressing does better, so check the meter")
-    if equals := [str(other) for other in others if other.weight == best.weight]:
+    if equals := [str(other) for other in others if other.weight == best.weight and not _same(other, best)]:
         report.doubts.append(
             f"these fit as well: {'; '.join(equals)}. Compare `wellgate read` with the meter"
         )
+
+
+def _same(one: Guess, other: Guess) -> bool:
+    """Whether they differ at most in moved bases, which the meter itself has stated."""
+    ways = ((g.profile, g.addressing.pairs, g.addressing.order, g.addressing.offset) for g in (one, other))
+    return len(set(ways)) == 1
 
 
 def _has_id(profile: Profile) -> bool:
@@ -112,6 +123,25 @@ def _guesses(profiles: list[Profile]) -> Iterator[Guess]:
             for order in dict.fromkeys((dialect.word_order, *WordOrder)):
                 settings = {"address_offset": offset, "word_order": order}
                 yield Guess(profile, 0, {k: v for k, v in settings.items() if v != getattr(dialect, k)})
+
+
+async def _with_moved_bases(asker: Asker, guesses: Iterator[Guess]) -> AsyncIterator[Guess]:
+    """What a meter says of where it keeps its registers is tried before the usual places."""
+    for guess in guesses:
+        dialect = guess.profile.dialect
+        if dialect.custom_groups:
+            address, count = dialect.configuration_base + guess.addressing.offset, 1 + len(_BASES)
+            data = await asker.data(requests.read(dialect.read_function, address, count, [2 * count]))
+            own, *bases = struct.unpack(f">{count}H", data or bytes(2 * count))
+            logs = dialect.logs
+            moved = {
+                key: {"base": base} if key in logs else base
+                for key, base in zip(_BASES, bases, strict=True)
+                if base != (logs[key].base if key in logs else getattr(dialect, key))
+            }
+            if own == dialect.configuration_base and moved:
+                yield replace(guess, overrides=guess.overrides | moved)
+        yield guess
 
 
 async def _signs(asker: Asker, guess: Guess) -> list[str | None]:

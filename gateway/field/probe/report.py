@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gateway.config.line import LineSettings
+from gateway.profiles.dialect import overlay
 from gateway.profiles.profile import Profile
 
 
@@ -21,6 +22,9 @@ class MeterReport:
     evidence: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     finished: bool = False
+
+    def override(self, archive: str, settings: dict[str, Any]) -> None:
+        self.dialect = overlay(self.dialect, {archive: settings})
 
 
 @dataclass(slots=True)

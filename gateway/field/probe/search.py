@@ -12,7 +12,8 @@ from gateway.field.master import Tracer
 from gateway.field.probe.plan import Sweep
 from gateway.state.problems import Problems
 from gateway.state.traffic import LineState, Traced, Traffic
-from gateway.wire.errors import Garbled, Refused, Silence
+from gateway.wire.errors import Code, Garbled, Refused, Silence
+from gateway.wire.requests import is_exception
 
 
 class Caller:
@@ -64,8 +65,13 @@ class Caller:
             self._asked_at[address], self._sent = now, traced.data
         elif traced.pdu or traced.data == self._sent:
             self._understood_at = now
-        if not traced.sent and address is not None and address in self._asked_at:
+        if not traced.sent and address is not None and address in self._asked_at and not _nobody(traced.pdu):
             self.heard.setdefault(address, traced.pdu[0])
             timing = self.line.settings.timing
             on_the_wire = timing.frame(5) + timing.frame(len(traced.pdu))
             self._delays[address].append(max(0.0, now - self._asked_at[address] - on_the_wire))
+
+
+def _nobody(reply: bytes) -> bool:
+    """A Modbus bridge or radio answers in the name of an address that did not."""
+    return is_exception(reply) and reply[1] in (Code.UNKNOWN_UNIT, Code.NO_RESPONSE)

@@ -62,9 +62,8 @@ class Survey:
     async def _call_the_rest(self, caller: Caller, whole: Sweep, done: Sweep) -> None:
         """Each address is called twice in all, since one request can be lost."""
         second = INPUT_HELLO if whole.line.framing is Framing.RTU else HELLO
-        sweeps = [replace(whole, hello=hello) for hello in (HELLO, second)]
-        if done in sweeps:
-            sweeps.remove(done)
+        again = replace(whole, hello=second, wait=whole.wait / 2)
+        sweeps = [again] if done == whole and done.hello == HELLO else [replace(whole, hello=HELLO), again]
         self._watcher.stage(sum(sweep.seconds for sweep in sweeps))
         for sweep in sweeps:
             await self._visit(caller, sweep)

@@ -176,6 +176,9 @@ async def test_a_meter_that_ignores_what_it_lacks(profile):
         ),
         ("hawk-enron", {log: {"year_base": 2000} for log in ("hourly", "daily", "events")}),
         ("hawk-enron", {"hourly": {"base": 701, "pointer": "next"}, "daily": {"base": 702}}),
+        ("totalflow-6400", {"float_base": 7000}),
+        ("totalflow-monthly", {"integer_base": 2001, "long_base": 4001, "hourly": {"base": 13001}}),
+        ("totalflow-6400", {"boolean_base": 0}),
         ("totalflow-6400", {"hourly": {"base": 10001}, "daily": {"base": 11001}}),
         ("totalflow-6400", {log: {"order": "forward"} for log in ("hourly", "daily", "events")}),
     ],
@@ -195,6 +198,14 @@ async def test_a_broken_assumption_becomes_exactly_its_override(profile, dialect
 async def test_overrides_that_go_with_rp16(dialect):
     found = await probe(meter(rp16=65, history=80, dialect=dialect))
     assert (found.device.addressing.rp16, found.overrides) == (65, dialect)
+
+
+@virtual
+async def test_swapped_logs_are_found_when_the_meter_does_not_give_its_bases():
+    swapped = {"hourly": {"base": 10001}, "daily": {"base": 11001}}
+    simulated = meter(history=80, dialect=swapped)
+    altered(simulated, lambda pdu, reply: b"\x83\x02" if pdu[1] == 0 else reply)
+    assert (await probe(simulated)).overrides == swapped
 
 
 @pytest.mark.parametrize("hours", [23, 24, 25, 30])
@@ -294,6 +305,20 @@ async def test_a_bad_line_gives_the_same_result(seed):
     found = await probe(meter("totalflow-monthly", rp16=66, history=50), faults=faults)
     assert (found.device.profile.name, found.device.addressing.rp16) == ("totalflow-monthly", 66)
     assert (found.overrides, found.doubts) == ({}, "")
+
+
+@pytest.mark.parametrize("profile", ["totalflow-pge", "hawk-standard"])
+@pytest.mark.parametrize("seed", range(4))
+@virtual
+async def test_replies_up_to_ten_timeouts_late_do_not_end_the_examination(profile, seed):
+    found = await probe(meter(profile, history=50), faults=Faults(seed=seed, late=0.05, busy=0.03, timeout=1))
+    assert (found.device.profile.name, found.overrides, found.doubts) == (profile, {}, "")
+
+
+@virtual
+async def test_a_bridge_that_answers_for_absent_meters():
+    absent = altered(meter(address=1), lambda pdu, _: bytes([pdu[0] | 0x80, 11]))
+    assert [each.address for each in (await probe(absent, meter(address=2))).report.meters] == [2]
 
 
 @virtual
