@@ -8,9 +8,6 @@ from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
-from starlette.responses import StreamingResponse
-from starlette.types import Receive, Scope, Send
-
 from gateway.config.site import Device
 from gateway.outputs.web.secrecy import without_secrets
 from gateway.state.records_csv import csv_lines
@@ -18,21 +15,6 @@ from gateway.state.store import open_reader
 
 _LINES_A_CHUNK = 200
 _UTF8_MARK = "\ufeff"
-
-
-class Download(StreamingResponse):
-    """Starlette's own way to notice a browser that has left loads 3 MB of task machinery."""
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        sending = asyncio.create_task(self.stream_response(send))
-        leaving = asyncio.create_task(self.listen_for_disconnect(receive))
-        try:
-            done, _ = await asyncio.wait([sending, leaving], return_when=asyncio.FIRST_COMPLETED)
-            for task in done:
-                task.result()  # An error breaks the connection, so that half a file is not taken for all.
-        finally:
-            sending.cancel()
-            leaving.cancel()
 
 
 async def stream_csv(

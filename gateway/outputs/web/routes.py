@@ -14,11 +14,11 @@ from urllib.parse import quote
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
 from starlette.requests import Request
-from starlette.responses import PlainTextResponse, Response
+from starlette.responses import PlainTextResponse, Response, StreamingResponse
 from starlette.routing import Route
 
 from gateway.outputs.web import pages
-from gateway.outputs.web.downloads import Download, stream_csv
+from gateway.outputs.web.downloads import stream_csv
 from gateway.outputs.web.guard import HEALTH
 from gateway.outputs.web.history import History
 from gateway.outputs.web.secrecy import recent_frames
@@ -104,7 +104,7 @@ class Routes:
         except StoreError as error:
             raise HTTPException(503, f"{error}\n") from None
         name = quote(f"{self._state.site.name}-{device.name}-{topic}.csv", safe="")
-        return Download(
+        return StreamingResponse(
             stream_csv(self._downloader, self._state.store.folder, device, topic, since),
             headers={"content-disposition": f"attachment; filename*=UTF-8''{name}"},
             media_type="text/csv",

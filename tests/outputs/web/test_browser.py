@@ -44,6 +44,7 @@ class Browser:
         return any(text in each for each in await self.texts(selector))
 
     async def click(self, selector):
+        await self.value(f"document.querySelector({selector!r}).scrollIntoView({{block: 'center'}})")
         await to_thread(lambda: self.driver.find_element(By.CSS_SELECTOR, selector).click())
 
     async def type(self, selector, text):
@@ -101,6 +102,10 @@ async def test_a_phone_follows_a_meter_without_losing_its_place(tmp_path, browse
         assert "orifice_diameter" in found
         assert len(found) < 5
         assert await browser.value("document.documentElement.scrollWidth <= innerWidth")
+
+        newest = await browser.texts(".plot .when")
+        await browser.click(".plot")
+        assert (await browser.texts(".plot .when"))[0] != newest[0]
         assert await browser.complaints() == []
 
 
