@@ -23,7 +23,7 @@ class Channel:
         self.address = state.device.address
         self._line = line
         self._state = state
-        self._peer = line.master.peer(state.device.address, state.traffic)
+        self._peer = line.master.peer(state.device.address, state.traffic, state.device.radio_group)
         self._clearing = ClearingReads(likely)
         self._loop = asyncio.get_running_loop()
 
@@ -48,7 +48,7 @@ class Channel:
                 async with self._line.turn(self._state, priority, since or self._loop.time()):
                     if self._loop.time() > trusted_until:
                         asker = object()  # A reply to an earlier try would now be too old to pass as fresh.
-                    await self._make_certain(Entry(request, self._peer, asker, 0), doubted)
+                    await self._make_certain(Entry(request, self._peer.meter, asker, 0), doubted)
                     leaving()
                     sent = True
                     return await self._line.master.exchange(self._peer, request, asker)

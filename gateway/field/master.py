@@ -37,6 +37,8 @@ class Peer:
     address: int
     ledger: Ledger
     traffic: Traffic
+    meter: object
+    """Stands for the meter itself, which keeps its order of replies when a reload gives it a new Peer."""
 
 
 @dataclass(eq=False, slots=True)
@@ -65,15 +67,17 @@ class Master:
         self._tracer = tracer
         self._loop = asyncio.get_running_loop()
         self._peers: dict[int, Peer] = {}
+        self._meters: dict[tuple[int, int | None], object] = {}
         self._buffer = b""
         self._searched = 0
         self._sent_until = -math.inf
         self._current: _Exchange | None = None
 
-    def peer(self, address: int, traffic: Traffic) -> Peer:
+    def peer(self, address: int, traffic: Traffic, radio_group: int | None = None) -> Peer:
         known = self._peers.get(address)
         ledger = known.ledger if known else Ledger(self._settings.max_reply_delay)
-        self._peers[address] = Peer(address, ledger, traffic)
+        meter = self._meters.setdefault((address, radio_group), object())
+        self._peers[address] = Peer(address, ledger, traffic, meter)
         return self._peers[address]
 
     async def exchange(self, peer: Peer, request: Request, asker: object) -> bytes:
@@ -82,7 +86,7 @@ class Master:
         settings, timing, now = self._settings, self._timing, self._loop.time()
         allowed = timing.frame(len(request.pdu)) + timing.frame(request.longest_reply) + settings.timeout
         allowed += (settings.rts_lead or 0) + (settings.rts_tail or 0)
-        entry = Entry(request, peer, asker, now + allowed + settings.max_reply_delay)
+        entry = Entry(request, peer.meter, asker, now + allowed + settings.max_reply_delay)
         exchange = _Exchange(peer, entry, self._loop.create_future(), now, now + allowed)
         self._peers[peer.address], self._current = peer, exchange
         peer.ledger.note(entry)

@@ -6,6 +6,7 @@ import struct
 
 import pytest
 
+from gateway.config.load import build_site
 from gateway.profiles.addressing import RP16_MODES
 from gateway.profiles.loader import builtin_names
 from gateway.state.live import Presence, Quality
@@ -200,3 +201,15 @@ async def test_a_meter_set_to_another_word_order_while_running_shows_no_swapped_
         rig.line.meters = [before]
         await until(lambda: rig.value("static_pressure"), 90)
     assert shown == {None, 512.3}
+
+
+@virtual
+async def test_a_reloaded_device_with_steady_values_is_polled_at_once(tmp_path):
+    simulated = meter()
+    for point in ("static_pressure", "differential_pressure", "temperature"):
+        simulated.set(point, 50.0)
+    async with running(tmp_path, simulated, device={"points": ["7003-7005"], "poll": 1}) as rig:
+        await until(lambda: rig.state().polls > 2)
+        rig.document["device"][0]["poll"] = 2
+        await rig.gateway.reload(build_site(rig.document, tmp_path / "site.toml"))
+        await until(lambda: rig.state().polls, 3)
