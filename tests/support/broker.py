@@ -126,6 +126,8 @@ class Link:
 
     def __init__(self, target):
         self._target = target
+        self.rate = None
+        """Bytes a second, to make it slow."""
         self._up = True
         self._dead = set()
         self._writers = set()
@@ -167,8 +169,10 @@ class Link:
 
     async def _pump(self, reader, writer, copy):
         with contextlib.suppress(OSError):
-            while data := await reader.read(65536):
+            while data := await reader.read(self.rate // 10 if self.rate else 65536):
                 copy += data
+                if self.rate:
+                    await asyncio.sleep(len(data) / self.rate)
                 if writer not in self._dead and not writer.is_closing():
                     writer.write(data)
         if writer not in self._dead:

@@ -28,11 +28,13 @@ from gateway.outputs.mqtt.refusals import Refusals
 
 _WINDOW = 20
 """Messages under way at once, unless the broker wants fewer."""
-_WINDOW_BYTES = 16384
+WINDOW_BYTES = 16384
 """On a slow link, more than this would hold up current values, and the keepalive too."""
 _SLOWEST_LINK = 1000
 """Bytes a second. A long message is given its time on such a link, on top of the timeout."""
 _HEADER = 10
+_TICKS = 10
+"""Looks at the keepalive in each of its periods."""
 _WITH_WILL = ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message")
 
 # The libraries' lines name no broker and no cure, and repeat at each attempt.
@@ -93,6 +95,8 @@ class Client(aiomqtt.Client):
         self._under_way: dict[int, tuple[Packet, Receipt]] = {}
         self._last_refusal: str | None = None
         self._progress = 0.0
+        self._busy_until = 0.0
+        """Until then, a long message may still be ahead of any ping."""
         self._watch: asyncio.TimerHandle | None = None
 
     @property
@@ -126,9 +130,11 @@ class Client(aiomqtt.Client):
                 receipt.set_result(refusal)
                 return receipt
             alone = self._refusals.suspects(packet.topic)
-            await self._drain_to(0 if alone else self._window - 1, _WINDOW_BYTES - len(packet.payload))
+            await self._drain_to(0 if alone else self._window - 1, WINDOW_BYTES - len(packet.payload))
             if not self._under_way:
                 self._progress = self._loop.time()
+            if len(packet.payload) > WINDOW_BYTES:
+                self._busy_until = self._loop.time() + len(packet.payload) / _SLOWEST_LINK
             number = self._client.publish(packet.topic, packet.payload, packet.qos, packet.retain).mid
             self._under_way[number] = packet, receipt
             self._watch = self._watch or self._loop.call_later(self.timeout, self._check_progress)
@@ -140,7 +146,8 @@ class Client(aiomqtt.Client):
         """Subscribe at QoS 1. False when the broker refuses."""
         try:
             # aiomqtt's own timeout can swallow a cancellation on Python 3.11.
-            async with asyncio.timeout(2 * self._keepalive + self.timeout):
+            start = max(self._loop.time(), self._busy_until)
+            async with asyncio.timeout_at(start + 2 * self._keepalive + self.timeout):
                 granted = await self.subscribe(topic, qos=1, timeout=math.inf)
         except TimeoutError:
             raise Silent("no answer to a subscription") from None
@@ -188,12 +195,18 @@ class Client(aiomqtt.Client):
             self.reached = True
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             self._loop.add_reader(connection.fileno(), self._read, connection)
-            self._misc_task = self._loop.create_task(self._misc_loop())
+            self._loop.call_later(1, self._keep_alive)
             self._on_socket_register_write(self._client, None, connection)
 
     def _fail(self, error: Exception) -> None:
         if not self._disconnected.done():
             self._disconnected.set_exception(error)
+
+    def _keep_alive(self) -> None:
+        if not self._ended:
+            if self._loop.time() > self._busy_until:
+                self._client.loop_misc()
+            self._loop.call_later((self._client.keepalive or self._keepalive) / _TICKS, self._keep_alive)
 
     def _check_progress(self) -> None:
         self._watch = None
@@ -219,6 +232,7 @@ class Client(aiomqtt.Client):
             await self._answered.wait()
 
     def _read(self, connection: socket.socket) -> None:
+        self._busy_until = 0.0
         try:
             self._client.loop_read()
             # TLS may hold decoded bytes that the loop knows nothing of.

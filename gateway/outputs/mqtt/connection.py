@@ -8,14 +8,16 @@ import contextlib
 import logging
 import random
 import time
-from collections.abc import Coroutine
+from collections.abc import Collection, Coroutine
 from typing import Any, Protocol
 
 from gateway.config.brokers import BrokerSettings, BrokerUrl
 from gateway.outputs.mqtt.client import Client, Packet
 from gateway.outputs.mqtt.faults import Closed, Fault, Leaving, Rejected, Silent
 from gateway.outputs.mqtt.refusals import Refusals
+from gateway.profiles.points import Point
 from gateway.state.brokers import BrokerState
+from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
 from gateway.state.tasks import Tasks
 
@@ -31,6 +33,11 @@ _PATIENCE = 1.0
 class Speaker(Protocol):
     wants_will: bool
     """Whether the broker should publish the will even after a deliberate disconnect."""
+
+    def arrange(self) -> None:
+        """Follow the site's devices: at the start, and after a reload."""
+
+    def hear(self, state: DeviceState, points: Collection[Point]) -> None: ...
 
     async def will(self, spent: bool) -> Packet:
         """For the next CONNECT. `spent` is False when the last one never left this machine."""
@@ -67,16 +74,21 @@ class Connection:
         self._identifier = settings.client_id or identifier
         self._speaker = speaker
         self._site = site
+        self._hooks = contextlib.ExitStack()
         self._spent = True
         self._spoke_5: set[BrokerUrl] = set()
         self._logged: set[str] = set()
         self._refusals = Refusals(self.status, site.problems)
 
     def start(self) -> None:
+        self._speaker.arrange()
+        self._hooks.callback(self._site.subscribe(self._speaker.hear))
+        self._hooks.callback(self._site.watch_devices(self._speaker.arrange))
         self._site.brokers[self.status.name] = self.status
         self.tasks.start("connection", self._keep)
 
     async def stop(self) -> None:
+        self._hooks.close()
         await self.tasks.stop()
         del self._site.brokers[self.status.name]
         self._site.problems.forget(self.status.name)

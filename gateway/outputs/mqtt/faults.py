@@ -27,7 +27,9 @@ class Fault(Exception):
 
 class Silent(Fault):
     def __init__(self, text: str) -> None:
-        super().__init__(text, "check the link and the broker's name; on a very slow link raise timeout")
+        super().__init__(
+            text, "check the link and the broker's name; on a very slow link raise timeout and keepalive"
+        )
 
 
 class Closed(Fault):

@@ -37,17 +37,12 @@ class JsonOutput:
         self._announced: set[str] = set()
         """Devices that may have retained messages on the broker."""
         self._away = False
-        self._hooks = contextlib.ExitStack()
 
     async def start(self) -> None:
-        self._arrange()
-        self._hooks.callback(self._site.subscribe(self._hear))
-        self._hooks.callback(self._site.watch_devices(self._arrange))
         self._connection.start()
         self._connection.tasks.start("sample buffer", self._keep_saving)
 
     async def stop(self) -> None:
-        self._hooks.close()
         await self._connection.stop()
         self.missed()
         await self._save()
@@ -81,9 +76,7 @@ class JsonOutput:
         for feed in self._feeds.values():
             feed.shelve()
 
-    # For the site
-
-    def _arrange(self) -> None:
+    def arrange(self) -> None:
         old, self._feeds = self._feeds, {}
         for name, state in self._site.devices.items():
             if name in old and old[name].state is state:
@@ -97,7 +90,7 @@ class JsonOutput:
         self._announced.update(old)
         self._rearranged.set()
 
-    def _hear(self, state: DeviceState, points: Collection[Point]) -> None:
+    def hear(self, state: DeviceState, points: Collection[Point]) -> None:
         feed = self._feeds[state.device.name]
         feed.hear(points, self._away)
         self._call(feed)

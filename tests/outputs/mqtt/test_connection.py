@@ -61,6 +61,16 @@ async def test_keepalive_finds_a_silent_link_and_the_will_tells_of_it(tmp_path, 
         await cloud.first("pad/status", lambda body: body == {"online": False})
 
 
+async def test_a_message_that_takes_longer_than_the_keepalive_gets_through(tmp_path, cloud, link):
+    link.rate = 15_000
+    async with site(
+        tmp_path, mqtt={"url": link.url, "keepalive": 1}, device={"points": None, "poll": 1}
+    ) as rig:
+        await cloud.first("/values", lambda body: "historical" not in body)
+        assert len(cloud.on("/meta")) == status(rig).connects == 1
+        link.rate = None
+
+
 async def test_a_broker_with_only_3_1_1(tmp_path):
     port = free_port()
     script = f"""

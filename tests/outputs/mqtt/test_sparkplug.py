@@ -25,9 +25,10 @@ NCMD, STATE, REBIRTH = "spBv1.0/permian/NCMD/pad", "spBv1.0/STATE/scada", "Node 
 
 
 @pytest.fixture(scope="module")
-def outsider(request):
+def outsider(request, tmp_path_factory):
     """A function that puts one request to decoder.py. Its environment is kept in pytest's cache."""
-    home = request.config.cache.mkdir(DECODER.replace("==", "-"))
+    cache = getattr(request.config, "cache", None)
+    home = (cache.mkdir if cache else tmp_path_factory.mktemp)(DECODER.replace("==", "-"))
     python = home / "bin" / "python"
 
     def works(*command):

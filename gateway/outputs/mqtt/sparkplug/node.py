@@ -48,16 +48,11 @@ class SparkplugOutput:
         self._host_online = asyncio.Event()
         self._host_offline = asyncio.Event()
         self._drops = deque[float](maxlen=_DROPS_LOGGED)
-        self._hooks = contextlib.ExitStack()
 
     async def start(self) -> None:
-        self._arrange()
-        self._hooks.callback(self._site.subscribe(self._hear))
-        self._hooks.callback(self._site.watch_devices(self._arrange))
         self._connection.start()
 
     async def stop(self) -> None:
-        self._hooks.close()
         await self._connection.stop()
 
     # For the connection
@@ -95,9 +90,7 @@ class SparkplugOutput:
         for device in self._devices.values():
             device.born = False
 
-    # For the site
-
-    def _arrange(self) -> None:
+    def arrange(self) -> None:
         old = dict(self._devices)
         self._devices.clear()
         for name, state in self._site.devices.items():
@@ -106,7 +99,7 @@ class SparkplugOutput:
             for device in (*old.values(), *self._devices.values()):
                 self._session.call(device)
 
-    def _hear(self, state: DeviceState, points: Collection[Point]) -> None:
+    def hear(self, state: DeviceState, points: Collection[Point]) -> None:
         device = self._devices[state.device.name]
         device.hear(points)
         if self._session:

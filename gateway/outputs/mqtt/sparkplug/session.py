@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Iterable, Mapping
 
-from gateway.outputs.mqtt.client import Client, Packet
+from gateway.outputs.mqtt.client import WINDOW_BYTES, Client, Packet
 from gateway.outputs.mqtt.sparkplug.device import Device
 from gateway.outputs.mqtt.sparkplug.history import History
 from gateway.outputs.mqtt.sparkplug.inbox import REBIRTH
@@ -12,8 +12,6 @@ from gateway.outputs.mqtt.sparkplug.schema import DataType
 from gateway.state.store import Store, StoreError
 from gateway.version import __version__
 
-_UNCONFIRMED = 32768
-"""Bytes sent before the broker must show that it has them. More would only wait in the kernel, and age."""
 _FIRST_POLLS = 10.0
 """Seconds for which data waits for meters that have yet to be polled, so that their births come first."""
 _STORE_PAUSE = 5.0
@@ -148,7 +146,7 @@ class Session:
         self._seq = (self._seq + 1) % 256
         await self._client.send(packet)
         self._unconfirmed += len(packet.payload)
-        if self._unconfirmed > _UNCONFIRMED:
+        if self._unconfirmed > WINDOW_BYTES:  # More would only wait in the kernel, and age.
             await self._confirm()
 
     async def _confirm(self) -> None:
