@@ -15,6 +15,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+from benchmarks.measure import compile_gateway
 from gateway.field.archives.cursor import Cursor
 from gateway.state.store import Progress, open_writer
 from tests.support.archives import ARCHIVES, collect, stored
@@ -78,6 +79,7 @@ def start_once(folder):
 
 
 def main():
+    compile_gateway()
     with tempfile.TemporaryDirectory() as name:
         root = Path(name)
         samples, folders = sample_records(root), {years: root / f"{years}-years" for years in (1, 10)}

@@ -1,18 +1,26 @@
 """What the benchmarks share: meters on ptys, and what the kernel says of another process."""
 
 import asyncio
+import compileall
 import contextlib
 import re
 import tempfile
 from pathlib import Path
 
+import gateway
 from gateway.simulator import PtyServer, SimulatedLine
 from tests.support.programs import WELLGATE, started, to_toml
 from tests.support.rig import meter
 
 
+def compile_gateway():
+    """As installing a wheel does, so that a start is not timed with compiling in it."""
+    compileall.compile_dir(Path(gateway.__file__).parent, quiet=1)
+
+
 def in_a_folder(benchmark, *arguments):
     """Run an async benchmark, handing it a temporary folder first."""
+    compile_gateway()
     with tempfile.TemporaryDirectory() as folder:
         return asyncio.run(benchmark(Path(folder), *arguments))
 

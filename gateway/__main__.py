@@ -1,5 +1,6 @@
 """The program's entry: `wellgate`, or `python -m gateway`."""
 
+import gc
 import signal
 import sys
 
@@ -8,8 +9,13 @@ def main() -> None:
     # Loading takes a moment, in which SIGHUP would end the process. `run` takes it up once it can reload.
     if sys.argv[1:2] == ["run"] and hasattr(signal, "SIGHUP"):
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGHUP])
+    gc.disable()  # Imports make no garbage, so looking for it would only slow the start.
     from gateway import cli
 
+    if sys.argv[1:2] == ["run"]:
+        import gateway.cli.run  # noqa: F401
+    gc.freeze()
+    gc.enable()
     cli.main(prog_name="wellgate")
 
 

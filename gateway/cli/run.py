@@ -46,6 +46,7 @@ async def _serve(site: Site, trace: bool) -> None:
 
 def _summary(site: Site) -> str:
     listeners = "".join(f", Modbus TCP on {listener.listen}" for listener in site.modbus)
+    listeners += f", status page on http://{site.web.listen}/" if site.web else ""
     return (
         f"site {site.name} is running: {len(site.devices)} device(s) on {len(site.lines)} line(s){listeners}"
     )

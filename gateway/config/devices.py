@@ -52,6 +52,9 @@ class DeviceResolver:
         table = self._table
         self._check_abilities(line)
         self._choose_points()
+        with blamed(f"{self._place}.live"):
+            for point in (point for entry in table.live for point in self._profile.select(entry)):
+                self._poll(point)
         writable = self._writable()
         group_writable = any(_is(entry, _GROUP) for entry in table.writable)
         integer_group, float_group = self._groups(group_writable)

@@ -73,6 +73,7 @@ class DeviceTable(Settings):
     slow_poll: Seconds = 300.0
     stale_after: Seconds | None = None
     points: Annotated[str | tuple[str | int, ...] | None, PlainValidator(_points)] = None
+    live: Annotated[tuple[Reference, ...], ONE_OR_MANY] = ()
     deadbands: dict[str, Annotated[float, Field(ge=0)]] = Field(default_factory=dict)
     archives: Annotated[
         tuple[Annotated[Literal["hourly", "daily", "events"], LOWER], ...] | None, ONE_OR_MANY

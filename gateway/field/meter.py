@@ -152,9 +152,10 @@ class Meter:
 
     async def rest_until(self, moment: float) -> None:
         """Sleep, but no longer than the meter's identity holds."""
-        with contextlib.suppress(TimeoutError):
-            async with asyncio.timeout_at(moment):
-                await self.unverified.wait()
+        if moment > asyncio.get_running_loop().time():
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(moment):
+                    await self.unverified.wait()
 
     async def start(self) -> None:
         for name, job in self._jobs.items():

@@ -7,8 +7,8 @@ import asyncio
 import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
 from enum import IntEnum, IntFlag, StrEnum
+from typing import NamedTuple
 
 from gateway.config.site import Device
 from gateway.profiles import values
@@ -39,8 +39,7 @@ class Quality(StrEnum):
     BAD = "bad"
 
 
-@dataclass(frozen=True, slots=True)
-class Reading:
+class Reading(NamedTuple):
     raw: bytes
     """Big-endian, whatever the meter's word order."""
     time: float
@@ -48,8 +47,7 @@ class Reading:
     """When the next read is expected, on the monotonic clock."""
 
 
-@dataclass(frozen=True, slots=True)
-class Sample:
+class Sample(NamedTuple):
     """A point's meaning, as MQTT and the page show it. A stale sample keeps its last value."""
 
     value: values.Value
@@ -148,7 +146,7 @@ class DeviceState:
     def expire(self, points: Iterable[Point]) -> None:
         """These may have changed since they were read, so they are stale until they are read again."""
         if known := [point for point in points if point in self.readings]:
-            self.readings.update({point: replace(self.readings[point], due=-math.inf) for point in known})
+            self.readings.update({point: self.readings[point]._replace(due=-math.inf) for point in known})
             self._stale.update(known)
             self.touch()
             self.announce(known)
@@ -217,7 +215,7 @@ class DeviceState:
         overdue = self._loop.time() - limit
         if self.heard_at <= overdue:
             # What comes back may be another meter, or one with new settings: old readings stay stale.
-            self.readings = {p: Reading(r.raw, r.time, -math.inf) for p, r in self.readings.items()}
+            self.readings = {p: r._replace(due=-math.inf) for p, r in self.readings.items()}
             self._stale = set(self.readings)
             self._become(Presence.OFFLINE, self.reason or f"no reply for {limit:g} s", self.points)
             return

@@ -3,6 +3,7 @@
 from collections import deque
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import NamedTuple
 
 from gateway.config.line import LineSettings
 from gateway.wire.framing import Framing
@@ -24,8 +25,7 @@ class Counters:
     wrong_lengths: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class Traced:
+class Traced(NamedTuple):
     """A frame, or other bytes, as they went by."""
 
     time: float

@@ -56,6 +56,16 @@ def test_listed_points_are_all_live(tmp_path):
     )
 
 
+def test_more_points_can_be_made_live_and_the_rest_stay(tmp_path):
+    (device,) = load(tmp_path, "#device", 'live = ["digital_input_1"]').devices
+    rates = {point.name: rate for point, rate in device.points.items()}
+    assert [rates[name] for name in ("digital_input_1", "digital_input_2", "flow_rate")] == [
+        "live",
+        "slow",
+        "live",
+    ]
+
+
 def test_values_are_taken_in_any_case(tmp_path):
     site = load(
         tmp_path,

@@ -69,7 +69,8 @@ def test_every_point_has_a_meaning_and_the_identity_holds(profile, turbine):
                 raw = raw[2:] + raw[:2]
             assert not str(decode(point, raw, UTC, START)).startswith("unknown"), point.name
     for check in meter.profile.identity.checks:
-        assert check.min <= meter.get(check.point) <= check.max
+        value = meter.get(check.point)
+        assert value.isprintable() if isinstance(value, str) else check.min <= value <= check.max
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,7 @@ listen = "{HOST}:{ports.modbus}"
 
 [mqtt]
 url = "mqtt://{HOST}:{ports.mqtt}"
+protocol = "3.1.1"
 
 [web]
 listen = "{HOST}:{ports.web}"

@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 SUBJECT = "store"
 SET_ASIDE = "set_aside"
 """The named value that holds the file name of the damaged store that this one replaced."""
-_LOOK_AGAIN = 1.0
+_LOOK_AGAIN = 5.0
 """Seconds between looks at an empty outbox, which `wellgate resend` fills from another process."""
 _DISK_RESERVE = 8 << 20
 """Bytes of the disk that live samples leave for records."""
