@@ -13,6 +13,8 @@ from gateway.wire.errors import Code
 log = logging.getLogger("wellgate")
 
 _HEADER = 6
+_READ_HEADER = b"\0\0\0\6"
+"""The protocol and length of a read."""
 _LONGEST_MESSAGE = 254
 _BUFFER = 4096
 _UNSENT = 16384
@@ -63,7 +65,15 @@ class Connection(asyncio.BufferedProtocol):
 
     def buffer_updated(self, nbytes: int) -> None:
         if self._write is None:
-            self._unanswered += self._buffer[:nbytes]
+            data = self._buffer[:nbytes].tobytes()
+            # Nearly all traffic is one whole read that was asked before, and this way is the quickest.
+            if not self._unanswered and data[2:_HEADER] == _READ_HEADER:
+                now = self._clock()
+                if reply := self._responder.recall(data[_HEADER:], now):
+                    self.active_at = now
+                    self._transport.write(data[:4] + reply)
+                    return
+            self._unanswered += data
             self._serve()
             return
         self._held.append((bytes(self._buffer[:nbytes]), self._clock()))

@@ -39,13 +39,8 @@ class Responder:
 
         `came` is when the message arrived, if that was before now.
         """
-        if self._devices is not self._site.devices:
-            self._follow_site()
-        # PLCs ask the same thing many times between two polls.
-        if kept := self._kept.get(message):
-            state, version, expires, reply = kept
-            if state.version == version and now < expires:
-                return reply
+        if reply := self.recall(message, now):
+            return reply
         try:
             if message[1] in _MOST:
                 return self._read(message, now)
@@ -65,6 +60,16 @@ class Responder:
             raise Refused(Code.ILLEGAL_FUNCTION)
         except Refused as refusal:
             return exception(message, refusal.code)
+
+    def recall(self, message: bytes, now: float) -> bytes | None:
+        """The reply to a read, if it still holds. PLCs ask the same thing many times between two polls."""
+        if self._devices is not self._site.devices:
+            self._follow_site()
+        if kept := self._kept.get(message):
+            state, version, expires, reply = kept
+            if state.version == version and now < expires:
+                return reply
+        return None
 
     def _follow_site(self) -> None:
         self._devices = self._site.devices
