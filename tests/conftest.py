@@ -1,3 +1,4 @@
+import logging
 import os
 
 import pytest
@@ -15,3 +16,11 @@ def pytest_sessionfinish(session):
     if os.environ.get("WELLGATE_NO_SKIPS") and reporter.stats.get("skipped"):
         reporter.write_line("\nWELLGATE_NO_SKIPS is set, and tests were skipped", red=True)
         session.exitstatus = pytest.ExitCode.TESTS_FAILED
+
+
+@pytest.fixture(autouse=True)
+def _log_levels():
+    """A command that is run in this process sets them, and later tests read the log."""
+    yield
+    for name in ("wellgate", "gateway"):
+        logging.getLogger(name).setLevel(logging.NOTSET)
