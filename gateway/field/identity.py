@@ -5,6 +5,7 @@ first, and when one fails, the other ways of addressing are tried to see whether
 """
 
 import asyncio
+import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -109,6 +110,14 @@ def _judge(check: Check, point: Point, raw: bytes, address: int) -> Finding:
     return Finding(check, not fault, evidence, check.required and bool(fault), raw)
 
 
+def _passes(findings: list[Finding]) -> int:
+    return sum(found.passed for found in findings)
+
+
+def _cure(setting: str) -> str:
+    return f"the meter answers rightly with {setting}; set that"
+
+
 class Verifier:
     def __init__(self, device: Device, channel: Channel) -> None:
         self._device = device
@@ -126,6 +135,8 @@ class Verifier:
             cure = await self._other_maker(priority) or await self._other_addressing(findings, priority)
             if cure or failed[0].decisive:
                 raise Mismatch(failed[0].evidence, cure or "run `wellgate probe` to find the right settings")
+        elif not failed and (shift := await self._hidden_shift(findings, priority)):
+            raise shift
         # With nothing better on offer, a failed check is a flat battery or a clock that was never set.
         self._excused = checks
         self._passed = {profile.points[found.check.point]: found.check for found in findings if found.passed}
@@ -139,6 +150,28 @@ class Verifier:
             for point, check in self._passed.items()
             if point in raws
         )
+
+    async def _hidden_shift(self, findings: list[Finding], priority: Priority) -> Mismatch | None:
+        """A zero in place of the meter's own address may be unset, or be the register beside it.
+
+        One register off and with the words swapped, longs and floats are nearly right and pass every check.
+        """
+        device = self._device
+        unset = next((found for found in findings if found.check.own_address and not found.passed), None)
+        if unset is None:
+            return None
+        point, ours = device.profile.points[unset.check.point], device.addressing
+        for other, setting in self._alternatives(findings):
+            if other.offset == ours.offset or other.order is ours.order:
+                continue
+            block = Block(other, [point])
+            with contextlib.suppress(Refused):
+                raw = block.cut(await self._channel.fetch(block, priority))[point]
+                if _fault(unset.check, point, raw, device.address):
+                    continue
+                if await self._score(device.profile, other, priority) > _passes(findings):
+                    return Mismatch(unset.evidence, _cure(setting))
+        return None
 
     async def _other_maker(self, priority: Priority) -> str | None:
         device = self._device
@@ -154,10 +187,10 @@ class Verifier:
         if any(isinstance(error, Refused) and error.code == Code.ILLEGAL_FUNCTION for error in errors):
             return None
         # One lucky check proves nothing when there are several.
-        best, cure = max(sum(found.passed for found in findings), min(1, len(findings) - 1)), None
+        best, cure = max(_passes(findings), min(1, len(findings) - 1)), None
         for addressing, setting in self._alternatives(findings):
             if (score := await self._score(self._device.profile, addressing, priority)) > best:
-                best, cure = score, f"the meter answers rightly with {setting}; set that"
+                best, cure = score, _cure(setting)
             if best == len(findings):
                 break
         return cure
@@ -179,7 +212,7 @@ class Verifier:
 
     async def _score(self, profile: Profile, addressing: Addressing, priority: Priority) -> int:
         try:
-            return sum(found.passed for found in await examine(self._channel, profile, addressing, priority))
+            return _passes(await examine(self._channel, profile, addressing, priority))
         except Silence:
             # Some meters ignore an address that they lack. If this one has gone, the probe says so.
             await self._channel.probe(priority, asyncio.get_running_loop().time())

@@ -41,6 +41,8 @@ class Ledger:
         self._entries: list[Entry] = []
         self._last = b""
         self._last_answered: Entry | None = None
+        self._last_strayed: Request | None = None
+        """What was being asked when the last reply came, if that fitted nothing."""
         self._last_expires = -math.inf
         self._data_expires = -math.inf
 
@@ -71,7 +73,9 @@ class Ledger:
         repeated = reply == self._last
         fitting = [entry for entry in self._entries if entry.request.answered_by(reply)]
         if current is None or current not in fitting:
-            verdict = Verdict.LATE if fitting or repeated else Verdict.STRAY
+            # A retry that draws the same wrong length again has been answered, not met with silence.
+            again = current is not None and current.request == self._last_strayed
+            verdict = Verdict.LATE if fitting or (repeated and not again) else Verdict.STRAY
         elif self._certain(reply, current, fitting, now):
             verdict = Verdict.ANSWER
         else:
@@ -82,6 +86,7 @@ class Ledger:
             self._settle(current, fitting, repeated)
         elif not repeated:
             self._last_answered = None
+        self._last_strayed = current.request if current and verdict is Verdict.STRAY else None
         self._last, self._last_expires = reply, now + self._memory
         if not is_exception(reply):
             self._data_expires = self._last_expires

@@ -120,7 +120,7 @@ class Line:
     async def _keep_open(self) -> None:
         pause = _FIRST_REOPEN
         while True:
-            began = self._loop.time()
+            began, replies = self._loop.time(), self._replies()
             try:
                 await self.open()
                 await self.master.link_lost.wait()
@@ -130,9 +130,14 @@ class Line:
                 self._problems.report(self.state.subject, "port", str(error), self._cure(error))
                 for meter in self.members:
                     meter.fail(str(error))
-            pause = _FIRST_REOPEN if self._loop.time() - began > 2 * _SLOWEST_REOPEN else pause
+            # A connection that carried replies was no failed attempt, however soon it ended.
+            if self._replies() > replies or self._loop.time() - began > 2 * _SLOWEST_REOPEN:
+                pause = _FIRST_REOPEN
             await asyncio.sleep(pause)
             pause = min(2 * pause, _SLOWEST_REOPEN)
+
+    def _replies(self) -> int:
+        return sum(meter.traffic.counters.replies for meter in self.members)
 
     def _cure(self, error: LinkDown) -> str:
         if isinstance(error, PortBusy):

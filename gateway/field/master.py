@@ -183,7 +183,8 @@ class Master:
             self._echo.answered()
             exchange.outcome.set_result(reply)
         elif verdict in (Verdict.AMBIGUOUS, Verdict.TWIN):
-            self._give_up_soon(exchange, Ambiguous("its reply cannot be told from a late or doubled one"))
+            said = f"its reply, {Refused(reply[1])}," if is_exception(reply) else "its reply"
+            self._give_up_soon(exchange, Ambiguous(f"{said} cannot be told from a late or doubled one"))
             return on_time and exchange.twin
         elif verdict is Verdict.STRAY and (wrong := _wrong_length(exchange.entry.request, reply)):
             self._give_up_soon(exchange, wrong)

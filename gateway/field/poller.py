@@ -9,13 +9,15 @@ from gateway.field.arbiter import LONGEST_PROBE_INTERVAL, Priority
 from gateway.field.blocks import Block
 from gateway.field.identity import Mismatch
 from gateway.field.meter import Meter
-from gateway.profiles.points import Point, Rate
+from gateway.profiles.points import Bank, Point, Rate
 from gateway.state.live import Presence
 from gateway.wire.errors import LineError, LinkDown, NoAnswer, Refused, Silence
 
 _OVERRUNS = 3
 _RECHECKED = 4
 """Refused points that are tried again at a time."""
+_PROBE_SHARE = 1 / 3
+"""Of the outage so far: the wait for the next probe, and so the most that a meter's return goes unseen."""
 _CURES = {
     True: "check the wiring, the meter's power, and its address, baud rate and framing",
     False: "check the baud rate, format and termination, and that no two meters share an address",
@@ -66,8 +68,8 @@ class Poller:
 
     async def _find(self) -> float:
         """Probe until the meter answers, at growing intervals. Returns the time when it did."""
-        meter, line, priority, interval = self._meter, self._meter.line, Priority.RETRY, 0.0
-        since = self._loop.time()
+        meter, line, priority = self._meter, self._meter.line, Priority.RETRY
+        since = gone_at = self._loop.time()
         while True:
             if line.master.link is None:
                 await line.opened.wait()
@@ -84,7 +86,8 @@ class Poller:
             else:
                 meter.problems.clear(self._device.subject, "not answering")
                 return self._loop.time()
-            priority, interval, since = Priority.PROBE, _longer(interval), self._loop.time()
+            priority, since = Priority.PROBE, self._loop.time()
+            interval = min(1 + _PROBE_SHARE * (since - gone_at), LONGEST_PROBE_INTERVAL)
             if line.master.link:
                 with contextlib.suppress(TimeoutError):
                     async with asyncio.timeout(interval - min(interval / 2, 2 * line.settings.timeout)):
@@ -179,16 +182,19 @@ class Poller:
         return failed
 
     def _report_refusals(self) -> None:
-        refused = sorted(point.register for point in self._meter.reader.refused)
-        if not refused:
+        points = self._meter.reader.refused
+        refused = sorted(point.register for point in points if point.bank is not Bank.STATUS)
+        if not points:
             self._meter.problems.clear(self._device.subject, "refused")
             return
         shown = ", ".join(map(str, refused[:8])) + (
             f" and {len(refused) - 8} more" if len(refused) > 8 else ""
         )
+        parts = ["function 7 (its status byte)"] * (len(points) > len(refused))
+        parts += [f"registers {shown}"] * bool(refused)
         cure = "the rest are still read; if you need these, check the profile against the meter's firmware"
         self._meter.problems.report(
-            self._device.subject, "refused", f"the meter refuses registers {shown}", cure
+            self._device.subject, "refused", f"the meter refuses {' and '.join(parts)}", cure
         )
 
     async def _recheck_refused(self) -> None:

@@ -57,6 +57,12 @@ def test_an_unanswered_request_is_forgotten_after_the_longest_delay():
     assert not ledger.in_doubt(entry(B), 31)
 
 
+def test_the_same_wrong_length_for_a_retry_is_no_doubled_reply():
+    ledger, short = Ledger(30), bytes([3, 2, 0, 0])
+    assert [ledger.hear(short, sent(ledger, A), 0) for _ in range(3)] == [Verdict.STRAY] * 3
+    assert ledger.hear(short, sent(ledger, LONGER), 0) is Verdict.LATE
+
+
 def test_a_doubled_reply_is_not_the_next_requests():
     ledger = Ledger(30)
     ledger.hear(reply(A, 1), sent(ledger, A), 0)

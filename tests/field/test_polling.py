@@ -149,6 +149,53 @@ async def test_a_wrong_rp16_serves_nothing_and_names_the_right_one(tmp_path, rea
         assert not rig.state().readings
 
 
+@pytest.mark.parametrize(("real", "believed"), [(66, 1), (65, 2)])
+@virtual
+async def test_a_shift_is_found_when_the_register_after_the_address_is_zero(tmp_path, real, believed):
+    simulated = meter(rp16=real)
+    simulated.set("remote_port_baud", 0)  # 1200 baud.
+    simulated.set("flow_window", 0)
+    async with running(tmp_path, simulated, device={"rp16": believed}) as rig:
+        problem = await until(lambda: rig.problems().get(("device m1", "identity")))
+        assert f"rp16 = {real};" in problem.cure
+        assert not rig.state().readings
+
+
+@pytest.mark.parametrize("outage", [10, 20, 45, 75, 130, 900])
+@virtual
+async def test_values_return_within_a_third_of_the_outage_and_a_minute(tmp_path, outage):
+    simulated = meter()
+    async with running(tmp_path, simulated, device={"poll": 1}) as rig:
+        await rig.settled()
+        rig.line.meters = []
+        await asyncio.sleep(outage)
+        simulated.set("static_pressure", 200.0)
+        rig.line.meters = [simulated]
+        await until(lambda: rig.value("static_pressure") == 200.0, min(outage / 3, 60) + 2)
+
+
+@virtual
+async def test_a_port_that_keeps_dropping_but_carries_replies_is_reopened_at_once(tmp_path):
+    async with running(tmp_path, meter(), device={"poll": 1}) as rig:
+        await rig.settled()
+        (line,) = rig.gateway.lines.values()
+        for _ in range(6):
+            line.master.lost("closed by the other end")
+            await until(lambda: line.master.link, 0.5)
+            await asyncio.sleep(3)
+
+
+@virtual
+async def test_a_refused_status_byte_is_reported_as_function_7(tmp_path):
+    simulated = meter("totalflow-enron")
+    answer = simulated.answer
+    simulated.answer = lambda pdu: b"\x87\x01" if pdu == b"\x07" else answer(pdu)
+    async with running(tmp_path, simulated) as rig:
+        problem = await until(lambda: rig.problems().get(("device m1", "refused")))
+        assert problem.text == "the meter refuses function 7 (its status byte)"
+        assert rig.value("static_pressure")
+
+
 FAMILIES = ("totalflow-6400", "totalflow-enron", "hawk-enron", "hawk-standard")
 
 
