@@ -74,10 +74,8 @@ class Arbiter:
         assert ticket
         held, state = now - self._granted_at, self._state
         state.busy_seconds += held
-        if ticket.priority is Priority.PROBE:
-            state.probe_seconds += held
-            if not answered:
-                self._probes_rest_until = now + _PROBE_REST * held
+        if ticket.priority is Priority.PROBE and not answered:
+            self._probes_rest_until = now + _PROBE_REST * held
         state.load *= math.exp((self._released_at - now) / _LOAD_SECONDS)
         state.load += 1 - math.exp(-held / _LOAD_SECONDS)
         self._released_at = now

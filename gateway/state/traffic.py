@@ -68,8 +68,6 @@ class LineState:
     load: float = 0.0
     """The share of about the last half minute in which requests held the line."""
     busy_seconds: float = 0.0
-    probe_seconds: float = 0.0
-    """The part of `busy_seconds` that went to probing meters that were not answering."""
 
     @property
     def subject(self) -> str:
