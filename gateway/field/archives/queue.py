@@ -25,6 +25,10 @@ class QueueCollector:
         self._source = source
         self._acknowledges = source.device.acknowledge_events
         self._sizes = range(0, _LONGEST_REPLY + 1, max(source.codec.sizes))
+        self._uncounted = False
+        """The meter has given events while it counted none, so its count proves nothing."""
+        self._unanswered = False
+        """A read went unanswered, and no count has been seen since that could tell what it held."""
 
     async def collect(self, book: Book) -> None:
         clean = False
@@ -45,6 +49,11 @@ class QueueCollector:
             batch = await self._read(book, clean)
             fresh = await self._file(book, batch)
             accounted, counters = book.cursor.queue.accounted, batch.counters
+            if self._uncounted and self._unanswered:
+                if not fresh:
+                    await self._settle_unanswered(book, batch)
+                    return True
+                continue
             # Events logged since the count could make up for as many in a lost reply, so count again.
             if accounted >= counters.waiting and (
                 clean or not fresh or accounted >= (await self._count()).waiting
@@ -69,20 +78,31 @@ class QueueCollector:
                 await book.add_events([], replace(queue, reads=queue.reads + 1))
             elif book.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
                 await book.store.prove_writable()  # A meter that moves on gives each event only once.
+            earlier, self._unanswered = self._unanswered, True
             events = source.codec.split(await source.read(0, 1, self._sizes, once=True))
+            self._unanswered = earlier
+        if counters.waiting:
+            self._uncounted = self._unanswered = False
+        elif events and not self._uncounted:
+            # They may have been logged since the count. A failed recount must not lose them.
+            with contextlib.suppress(LineError):
+                self._uncounted = not (await self._count()).waiting
+        if self._uncounted:
+            counters = Counters(0, full=False)
         same_second = bool(events and last and source.codec.stamp(events[0]).hex() == last.stamp)
         return Batch(events, counters, len(events) >= min(counters.waiting, source.log.batch), same_second)
 
     async def _file(self, book: Book, batch: Batch) -> int:
         """Commit a batch. Returns how many of its events were new."""
-        before = book.cursor.queue
-        queue, loss = unacknowledged.settle(before, batch, await self._source.depth())
+        before, depth = book.cursor.queue, await self._source.depth()
+        queue, loss = unacknowledged.settle(before, batch, depth)
         fresh = unacknowledged.unseen(queue, batch.events)
         if len(fresh) < len(batch.events) and await self._moved_on(queue, batch):
             fresh = batch.events
         # What a meter lost before first contact is no gap in what we collect.
         losses = [loss] if loss and book.cursor.caught_up else []
-        await book.add_events(fresh, unacknowledged.with_stored(queue, fresh, batch), *losses)
+        most = depth if self._uncounted else batch.counters.waiting
+        await book.add_events(fresh, unacknowledged.with_stored(queue, fresh, batch, most), *losses)
         if before.confirmed and queue.accounted == before.accounted:
             cure = "check events.base, or set acknowledge_events = false"
             raise Unusable("the meter confirms an acknowledgement, but keeps its events", cure)
@@ -108,6 +128,16 @@ class QueueCollector:
             if counters.gone is not None or not logged:
                 break
         return counters
+
+    async def _settle_unanswered(self, book: Book, last: Batch) -> None:
+        """With no count, only a repeated batch shows that the unanswered read lost nothing."""
+        queue = book.cursor.queue
+        if not last.events:
+            if not queue.accounted:
+                return  # An empty queue does not show which kind of meter this is.
+            detail = "a reply never arrived, and the meter neither counts its events nor repeats them"
+            await book.add_events([], queue, Loss(GapReason.REPLY_LOST, detail, within=len(queue.stored)))
+        self._unanswered = False
 
     async def _report_lost(self, book: Book, count: int) -> None:
         queue = book.cursor.queue

@@ -5,7 +5,7 @@ from gateway.field.archives.search import Moved, find_oldest
 from gateway.field.archives.source import Source, Unusable
 from gateway.state.records import GapReason
 
-_LONGEST_RUN = 64
+_LONGEST_RUN = 128
 
 
 class RingCollector:
@@ -20,6 +20,8 @@ class RingCollector:
     async def collect(self, book: Book) -> None:
         self._depth = await self._source.depth()
         newest = self._pointer = await self._newest_slot()
+        if newest is not None and self._source.log.depth_point and not await self._source.stated_depth():
+            await self._measure(book, newest)
         at = None if newest is None else await self._resume(book, newest)
         if newest is None or at is None:
             await book.found_empty()
@@ -28,6 +30,17 @@ class RingCollector:
         await book.found_no_more()
         if self._pointer != newest:
             raise Moved
+
+    async def _measure(self, book: Book, newest: int) -> None:
+        """A ring that has wrapped sooner than the profile says ends at its last written slot."""
+        anchor = book.cursor.anchor
+        if anchor and 0 <= (slot := anchor.sequence - self._first) <= newest:
+            raw = await self._read(slot)
+            if raw and raw.hex() == anchor.raw:
+                return  # What is new lies between the two, wherever the ring ends.
+        if newest + 1 < self._depth and await self._read(newest + 1):
+            last = await find_oldest(self._depth - newest, lambda step: self._read(newest + step))
+            self._depth = newest + last[0] + 1 if last else self._depth
 
     async def _resume(self, book: Book, newest: int) -> int | None:
         """The slot of the last record that needs no reading. None when the ring is empty."""
@@ -68,7 +81,7 @@ class RingCollector:
                 else:
                     found.append(Found(raw, slot + self._first, slot == newest))
             await book.add(found)
-            slots, length = slots[length:], min(2 * length, _LONGEST_RUN)
+            slots, length = slots[length:], min(4 * length, _LONGEST_RUN)
 
     async def _check_not_overwritten(self, run: dict[int, bytes | None]) -> None:
         """A slot that the pointer has passed since it was last read may hold a record of the next lap."""

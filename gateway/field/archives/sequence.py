@@ -29,7 +29,8 @@ def _oldest_first(found: list[Found]) -> list[Found]:
     """Positions run newest first, but a meter may reverse a whole reply along with its records."""
     steps = [_ahead(later.sequence, earlier.sequence) for earlier, later in itertools.pairwise(found)]
     if sum(map(abs, steps)) <= len(found) ** 2:
-        return sorted(found, key=lambda each: _ahead(each.sequence, found[0].sequence))
+        # Records that bear the same number are left in the order of their positions.
+        return sorted(found, key=lambda each: -_ahead(each.sequence, found[0].sequence))[::-1]
     return found if steps.count(1) > steps.count(-1) else found[::-1]
 
 

@@ -107,7 +107,11 @@ class Source:
         return self._settings[name]
 
     async def depth(self) -> int:
-        return _whole(await self._setting(self.log.depth_point)) or self.log.depth
+        return await self.stated_depth() or self.log.depth
+
+    async def stated_depth(self) -> int | None:
+        """None when the meter has no such register, refuses it, or leaves it at 0."""
+        return _whole(await self._setting(self.log.depth_point)) or None
 
     async def period(self) -> int | None:
         """The seconds that a full record covers. Events have none."""

@@ -112,9 +112,9 @@ def unseen(queue: Unacknowledged, events: Sequence[bytes]) -> list[bytes]:
     return fresh
 
 
-def with_stored(queue: Unacknowledged, fresh: Sequence[bytes], batch: Batch) -> Unacknowledged:
-    """The queue holds no more than the meter counts, so older digests are of events that it has dropped."""
+def with_stored(queue: Unacknowledged, fresh: Sequence[bytes], batch: Batch, most: int) -> Unacknowledged:
+    """The queue held `most` events at most, so older digests are of events that it has dropped."""
     stored = (*queue.stored, *map(digest, fresh))
-    room = max(batch.counters.waiting, len(batch.events)) + len(fresh)
+    room = max(most, len(batch.events)) + len(fresh)
     stored = stored[max(0, len(stored) - room) :]
     return replace(queue, stored=stored)

@@ -338,3 +338,24 @@ async def test_a_wrong_base_is_a_problem_that_spares_the_other_archives(tmp_path
 async def test_a_record_says_its_own_units(tmp_path, profile, unit):
     await collect(tmp_path, meter(profile, history=2), HOURLY)
     assert stored(tmp_path, "hourly")[0].to_json()["units"]["static_pressure"] == unit
+
+
+@pytest.mark.parametrize("reply", [b"\x03\x02\0\0", b"\x83\x02"], ids=["zero", "refused"])
+@pytest.mark.parametrize("history", [DEPTH - 2, DEPTH + 5])
+@virtual
+async def test_a_ring_that_does_not_state_its_depth_is_measured(tmp_path, reply, history):
+    simulated = meter("totalflow-enron", history=history, dialect=SHALLOW)
+    before_answering(simulated, lambda pdu: reply if pdu == bytes.fromhex("030BD20001") else None)
+    held, known = simulated.held("hourly"), len(simulated.logged("hourly"))
+    for count in (0, 1, 7, DEPTH - 4):
+        log_hours(simulated, count)
+        await collect(tmp_path, simulated, HOURLY)
+        assert (raws(tmp_path, "hourly"), gaps(tmp_path)) == (held + simulated.logged("hourly")[known:], [])
+
+
+@virtual
+async def test_records_that_all_bear_one_sequence_number_are_taken_by_position(tmp_path, monkeypatch):
+    monkeypatch.setattr("gateway.simulator.archives.Archive.sequence", lambda *_: 0)
+    simulated = meter("totalflow-6400", history=DEPTH)
+    await collect(tmp_path, simulated, HOURLY)
+    assert (raws(tmp_path, "hourly"), gaps(tmp_path)) == (simulated.logged("hourly"), [])

@@ -255,3 +255,32 @@ async def test_a_full_disk_stops_reading_and_acknowledging_but_not_live_values(t
         await asyncio.sleep(2 * POLL)
         assert rig.problems().keys() <= {("device m1", "refused")}
     assert_all_collected(tmp_path, simulated)
+
+
+def without_counts(simulated, refused=False):
+    """7009 and 3022-3024 read 0, or are refused."""
+    zeros = {
+        bytes.fromhex("031B610001"): b"\x03\x04" + bytes(4),
+        bytes.fromhex("030BCE0003"): b"\x03\x06" + bytes(6),
+    }
+    before_answering(simulated, lambda pdu: b"\x83\x02" if refused and pdu in zeros else zeros.get(pdu))
+    return simulated
+
+
+@pytest.mark.parametrize("kind", ["totalflow", MOVING_ON[0]])
+@pytest.mark.parametrize("refused", [False, True])
+@pytest.mark.parametrize("nth", [None, 0, 1, 2])
+@virtual
+async def test_a_meter_that_counts_nothing_loses_no_event_in_silence(tmp_path, kind, refused, nth):
+    simulated, faults, reads = without_counts(queue_of(kind, 30), refused), Faults(), iter(range(1000))
+    faults.once("drop_reply", lambda pdu: is_read(pdu) and next(reads) == nth)
+    async with collecting(tmp_path, simulated, EVENTS, device=ACKNOWLEDGING, bus={"faults": faults}) as rig:
+        await asyncio.sleep(POLL * 2 / 3)
+        assert [kind for _, kind in rig.problems() if "events" in kind] == []
+        log_events(simulated, 3)
+        await asyncio.sleep(2 * POLL)
+    logged = simulated.logged("events")
+    lost = logged[:30][12 * nth : 12 * nth + 12] if kind in MOVING_ON and nth is not None else []
+    assert raws(tmp_path, "events") == [event for event in logged if event not in lost]
+    assert gaps(tmp_path) == ([("events", "reply_lost", None)] if lost else [])
+    assert acknowledged(simulated) == logged
