@@ -72,26 +72,40 @@ class Channel:
         """One small request, to learn whether the meter is there. Raises NoAnswer."""
         async with self._line.turn(self._state, priority, since):
             with contextlib.suppress(WrongLength):
-                await self._clear(None)
+                await self._clear(self._clearing_read(None))
 
     async def _make_certain(self, entry: Entry, doubted: bool) -> None:
-        ledger = self._peer.ledger
+        ledger, now = self._peer.ledger, self._loop.time()
         if self._line.master.link is None:
             raise LinkDown(self._line.master.why_down)
-        if doubted or ledger.in_doubt(entry, self._loop.time()):
-            try:
-                await self._clear(entry.request)
-            except WrongLength as error:
-                raise Garbled(str(error)) from None
-            if ledger.in_doubt(entry, self._loop.time()):
-                raise Garbled("an earlier request of the same length is still unanswered")
+        if doubted or ledger.in_doubt(entry, now):
+            read = self._clearing_read(entry.request)
+        elif not ledger.follows_refusal(entry, now):
+            return
+        elif (read := self._clearing.proven(self._is_fresh)) is None or read.request == entry.request:
+            return  # Clearing first would only have saved the wait after a second, equal exception.
+        try:
+            await self._clear(read)
+        except WrongLength as error:
+            raise Garbled(str(error)) from None
+        if ledger.in_doubt(entry, self._loop.time()):
+            raise Garbled("an earlier request of the same length is still unanswered")
 
-    async def _clear(self, coming: Request | None) -> None:
-        def is_fresh(request: Request) -> bool:
-            return not (coming and coming.resembles(request)) and self._peer.ledger.is_fresh(request, now)
+    def _is_fresh(self, request: Request) -> bool:
+        return self._peer.ledger.is_fresh(request, self._loop.time())
 
-        now = self._loop.time()
-        read = self._clearing.choose(is_fresh)
+    def _clearing_read(self, coming: Request | None) -> Block | None:
+        """Best is one that the meter has answered, and whose reply the coming request's cannot resemble."""
+
+        def apart(request: Request) -> bool:
+            return not (coming and coming.resembles(request)) and self._is_fresh(request)
+
+        read = self._clearing.proven(apart)
+        if read is None and coming and not coming.exclusive:
+            read = self._clearing.proven(self._is_fresh)
+        return read or self._clearing.likely(apart)
+
+    async def _clear(self, read: Block | None) -> None:
         if read is None:
             raise Garbled("too many requests are unanswered to tell their replies apart")
         try:
@@ -103,6 +117,11 @@ class Channel:
         except WrongLength:
             self._clearing.refused(read)
             raise
+        except Ambiguous:
+            self._clearing.put_last(read)
+            raise
+        else:
+            self._clearing.answered(read)
 
 
 def _final(error: NoAnswer | Refused) -> bool:

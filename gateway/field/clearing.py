@@ -20,23 +20,31 @@ class ClearingReads:
         self._proven: list[Block] = []
 
     def answered(self, block: Block) -> None:
-        if _usable(block) and all(block.request != known.request for known in self._proven):
+        if _usable(block) and not any(_begins_with(known, block) for known in self._proven):
             self._proven = sorted([*self._proven, block], key=lambda known: -len(known.points))[:_MOST_KEPT]
 
     def refused(self, read: Block) -> None:
-        def tried(block: Block) -> bool:
-            return block.points[0] is read.points[0]
+        self._proven = [block for block in self._proven if not _begins_with(block, read)]
+        self.put_last(read)
 
-        self._proven = [block for block in self._proven if not tried(block)]
-        self._likely.sort(key=tried)
+    def put_last(self, read: Block) -> None:
+        """It may have been refused, so try another block next."""
+        self._likely.sort(key=lambda block: block.points[0] is read.points[0])
 
-    def choose(self, is_fresh: Callable[[Request], bool]) -> Block | None:
-        for block in (*self._proven, *self._likely):
-            for count in range(1, len(block.points) + 1):
-                read = Block(block.addressing, block.points[:count])
-                if is_fresh(read.request):
-                    return read
-        return None
+    def proven(self, is_fresh: Callable[[Request], bool]) -> Block | None:
+        return _shortest_fresh(self._proven, is_fresh)
+
+    def likely(self, is_fresh: Callable[[Request], bool]) -> Block | None:
+        return _shortest_fresh(self._likely, is_fresh)
+
+
+def _shortest_fresh(blocks: list[Block], is_fresh: Callable[[Request], bool]) -> Block | None:
+    starts = (Block(b.addressing, b.points[:count]) for b in blocks for count in range(1, len(b.points) + 1))
+    return next((read for read in starts if is_fresh(read.request)), None)
+
+
+def _begins_with(block: Block, start: Block) -> bool:
+    return block.points[: len(start.points)] == start.points and block.addressing == start.addressing
 
 
 def _usable(block: Block) -> bool:

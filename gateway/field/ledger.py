@@ -61,6 +61,12 @@ class Ledger:
         others = (other for other in self._entries if not (refusing and other.maybe_answered))
         return any(request.resembles(other.request) and not _alike(other, entry) for other in others)
 
+    def follows_refusal(self, entry: Entry, now: float) -> bool:
+        """Whether an exception to this request would look like a copy of the last reply."""
+        last = self._last_answered
+        refused = bool(self._last) and is_exception(self._last) and entry.request.answered_by(self._last)
+        return refused and now <= self._data_expires and not (last and _same_read(last, entry))
+
     def is_fresh(self, request: Request, now: float) -> bool:
         """Whether a normal reply to this request could be mistaken for nothing else."""
         self._expire(now)

@@ -10,7 +10,6 @@ from gateway.field.blocks import Block
 from gateway.field.identity import Mismatch
 from gateway.field.meter import Meter
 from gateway.profiles.points import Bank, Point, Rate
-from gateway.state.live import Presence
 from gateway.wire.errors import LineError, LinkDown, NoAnswer, Refused, Silence
 
 _OVERRUNS = 3
@@ -33,6 +32,12 @@ class Poller:
         self._unread: deque[Block] = deque()
         self._due = 0.0
         self._overruns = 0
+        self._outages = 0
+
+    @property
+    def _unknown(self) -> bool:
+        """Whether the meter has to be identified: also after each outage, as it may have been swapped."""
+        return self._meter.unverified.is_set() or self._state.outages != self._outages
 
     def attach(self) -> None:
         self._meter.add_job("live poll", self._keep_live)
@@ -44,8 +49,9 @@ class Poller:
         while True:
             try:
                 since = await self._find()
-                if meter.unverified.is_set() or self._state.presence is Presence.OFFLINE:
+                if self._unknown:
                     meter.doubt()
+                    self._outages = self._state.outages
                     await meter.identify(Priority.BACKGROUND if pause else Priority.LIVE, since)
                     meter.problems.clear(self._device.subject, "identity")
                     self._unread.clear()
@@ -98,7 +104,7 @@ class Poller:
         await self._read_unread(since)  # The rest of a poll that a silence broke off.
         while True:
             await meter.rest_until(self._due)
-            if meter.unverified.is_set() or self._state.presence is Presence.OFFLINE:
+            if self._unknown:
                 return
             began, first = self._loop.time(), not self._due
             self._due = meter.line.next_tick(self._device.poll)

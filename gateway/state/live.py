@@ -72,6 +72,8 @@ class DeviceState:
         """When `presence` last changed."""
         self.heard_at = -math.inf
         self.polls = 0
+        self.outages = 0
+        """How often it has fallen silent for `stale_after`."""
         self.flags = Flag(0)
         self.traffic = Traffic()
         self.slots: dict[str, bytes] = {}
@@ -217,6 +219,7 @@ class DeviceState:
             # What comes back may be another meter, or one with new settings: old readings stay stale.
             self.readings = {p: r._replace(due=-math.inf) for p, r in self.readings.items()}
             self._stale = set(self.readings)
+            self.outages += 1
             self._become(Presence.OFFLINE, self.reason or f"no reply for {limit:g} s", self.points)
             return
         fresh = {point: r.due for point, r in self.readings.items() if point not in self._stale}

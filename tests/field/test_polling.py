@@ -104,6 +104,28 @@ async def test_refused_registers_are_found_once_and_the_rest_go_on(tmp_path):
         assert rig.state().traffic.counters.exceptions - before == 8  # Four are tried again each slow poll.
 
 
+@pytest.mark.parametrize(
+    ("profile", "has"),
+    [
+        ("totalflow-enron", {7001, 7011, 7013}),
+        ("totalflow-enron", {*range(7001, 7012), 7013, 3009}),
+        ("totalflow-6400", {7001, 7003, 7004, 7005}),
+        ("hawk-enron", {7001, 7016}),
+        ("hawk-standard", {110, 111, 148, 149}),
+    ],
+)
+@virtual
+async def test_a_meter_that_lacks_nearly_everything_still_gives_what_it_has(tmp_path, profile, has):
+    simulated = meter(profile)
+    simulated.refused = set(simulated.profile.by_register) - has
+    async with running(tmp_path, simulated) as rig:
+        for _ in range(40):
+            await asyncio.sleep(10)
+            assert rig.value("static_pressure")
+        assert {point.register for point in rig.state().readings} - {0} <= has
+        assert rig.state().outages == 0
+
+
 @virtual
 async def test_a_refused_register_in_a_gap_is_read_around(tmp_path):
     simulated = meter()

@@ -80,6 +80,18 @@ async def test_a_silent_meter_goes_stale_and_its_old_settings_stay_stale_until_r
 
 
 @virtual
+async def test_a_meter_with_no_identity_to_read_comes_back_too(tmp_path):
+    simulated = meter("hawk-standard")
+    async with running(tmp_path, simulated, device={"points": ["flow_time_today"]}) as rig:
+        await rig.settled()
+        simulated.online = False
+        await until(lambda: rig.state().presence is Presence.OFFLINE)
+        simulated.online = True
+        await until(lambda: rig.value("flow_time_today") is not None)
+        assert rig.gateway.meters["m1"].epoch == 2
+
+
+@virtual
 async def test_one_read_that_never_comes_goes_stale_alone(tmp_path):
     simulated = meter()
     async with running(tmp_path, simulated) as rig:
