@@ -88,6 +88,8 @@ class DeviceState:
         self._loop = asyncio.get_running_loop()
         self._watch: asyncio.TimerHandle | None = None
         self._stale: set[Point] = set()
+        self._arriving = False
+        """Heard, but online only with the next announcement: a PLC that sees "online" expects values."""
 
     # For the outputs
 
@@ -138,8 +140,7 @@ class DeviceState:
         self.refused.difference_update(raws)
         self._stale.difference_update(raws)
         self.touch()
-        if self.presence is not Presence.ONLINE:
-            self._become(Presence.ONLINE, "")
+        self._arriving = self.presence is not Presence.ONLINE
         if self._watch is None:
             self._watch = self._loop.call_at(self.heard_at + self.device.stale_after, self._check_ages)
         for derive in self.on_file.values():
@@ -176,6 +177,7 @@ class DeviceState:
         """The meter is not what the site file says, so nothing read from it may be shown, even as old."""
         self.readings.clear()
         self.refused.clear()
+        self._arriving = False
         self.set_flag(Flag.WRONG_IDENTITY, True)
         if (self.presence, self.reason) != (Presence.OFFLINE, reason):
             self._become(Presence.OFFLINE, reason, self.points)
@@ -194,6 +196,8 @@ class DeviceState:
 
     def announce(self, points: Collection[Point]) -> None:
         """Tell the listeners that these points, or the meter's presence, may have changed."""
+        if self._arriving:
+            self._become(Presence.ONLINE, "")
         for listener in list(self._listeners):
             try:
                 listener(self, points)
@@ -206,13 +210,14 @@ class DeviceState:
 
     def _become(self, presence: Presence, reason: str, changed: Collection[Point] = ()) -> None:
         self.presence, self.reason, self.since = presence, reason, time.time()
+        self._arriving = False
         self.touch()
         self.announce(changed)
 
     def _check_ages(self) -> None:
         """Runs when something could first turn stale, so listeners hear of it with no poll to prompt them."""
         self._watch, limit = None, self.device.stale_after
-        if self.presence is not Presence.ONLINE:
+        if self.presence is not Presence.ONLINE and not self._arriving:
             return
         overdue = self._loop.time() - limit
         if self.heard_at <= overdue:

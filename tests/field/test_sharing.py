@@ -92,6 +92,14 @@ async def test_a_meter_with_no_identity_to_read_comes_back_too(tmp_path):
 
 
 @virtual
+async def test_a_meter_is_online_only_once_its_live_values_are_there(tmp_path):
+    async with running(tmp_path, meter()) as rig:
+        await until(lambda: rig.registers(60001) == b"\0\1")
+        assert rig.value("static_pressure")
+        assert rig.value("energy_total")
+
+
+@virtual
 async def test_one_read_that_never_comes_goes_stale_alone(tmp_path):
     simulated = meter()
     async with running(tmp_path, simulated) as rig:

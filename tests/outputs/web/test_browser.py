@@ -104,8 +104,12 @@ async def test_a_phone_follows_a_meter_without_losing_its_place(tmp_path, browse
         assert await browser.value("document.documentElement.scrollWidth <= innerWidth")
 
         newest = await browser.texts(".plot .when")
-        await browser.click(".plot")
-        assert (await browser.texts(".plot .when"))[0] != newest[0]
+
+        async def a_tap_shows_an_older_record():
+            await browser.click(".plot")  # An update that lands just after it puts the newest back.
+            return (await browser.texts(".plot .when"))[0] != newest[0]
+
+        await until(a_tap_shows_an_older_record)
         assert await browser.complaints() == []
 
 
