@@ -27,7 +27,7 @@ METERS, STARTS, SETTLE, SECONDS = 10, 5, 120, 300
 
 def modpoll_command(folder, document, port, broker):
     subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
-    subprocess.run([folder / "venv/bin/pip", "install", "-qq", MODPOLL], check=True)
+    subprocess.run([folder / "venv/bin/pip", "install", "-qq", MODPOLL, "pyserial"], check=True)
     rows = []
     for device in build_site(document, folder / "site.toml").devices:
         rows.append(f"device,{device.name},{device.address}")
