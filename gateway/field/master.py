@@ -113,7 +113,7 @@ class Master:
     def received(self, data: bytes) -> None:
         self.heard_at = self._loop.time()
         self._buffer += data
-        if (stripped := self._echo.strip(self._buffer)) is None:
+        if (stripped := self._echo.strip(self._buffer, self.heard_at)) is None:
             return
         if len(stripped) < len(self._buffer):
             self._trace(
@@ -152,7 +152,7 @@ class Master:
     async def _send(self, link: Link, address: int, request: Request) -> None:
         frame = self._settings.framing.frame(address, request.pdu)
         self._buffer, self._searched = b"", 0
-        self._echo.sending(frame, request)
+        self._echo.sending(frame, request, self._loop.time())
         self._sent_until = self._loop.time() + len(frame) * self._timing.character
         self._trace(self._peers.get(address), frame, sent=True, address=address, pdu=request.pdu)
         await link.send(frame)
@@ -180,7 +180,7 @@ class Master:
         exchange.twin = verdict is Verdict.TWIN
         if verdict is Verdict.ANSWER:
             self._sent_until = -math.inf  # It has answered, so the request has left the wire.
-            self._echo.answered()
+            self._echo.answered(self._settings.framing.frame_size(len(reply)), self.heard_at - exchange.sent)
             exchange.outcome.set_result(reply)
         elif verdict in (Verdict.AMBIGUOUS, Verdict.TWIN):
             said = f"its reply, {Refused(reply[1])}," if is_exception(reply) else "its reply"

@@ -115,6 +115,17 @@ async def test_an_echo_never_confirms_a_write(tmp_path, declared):
 
 
 @virtual
+async def test_an_echo_that_comes_only_once_is_too_early_to_confirm_a_write(tmp_path):
+    faults, write = Faults(), requests.write_bit(1001, True)
+    async with running(tmp_path, meter(), device=FEW, bus={"faults": faults}) as rig:
+        await asyncio.sleep(20)
+        for kind in ("echo", "drop_request"):
+            faults.once(kind, lambda pdu: pdu == write.pdu)
+        with pytest.raises(NoAnswer):
+            await rig.gateway.meters["m1"].ask(write, Priority.WRITE, once=True)
+
+
+@virtual
 async def test_an_echo_that_would_pass_for_a_reply_is_not_taken_for_one(tmp_path):
     """A read of 24 bits from 1001 is, to the byte, a sound reply to itself."""
     simulated = meter()
