@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from gateway.profiles.values import Value
+from gateway.profiles.values import Value, printable
 from gateway.state.traffic import Traced
 
 site_argument = click.argument("site_file", metavar="SITE.toml", type=click.Path(path_type=Path))
@@ -32,7 +32,7 @@ def shown(value: Value) -> str:
     if isinstance(value, list):
         return ", ".join(value) or "(none)"
     text = "-" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
-    return "".join(character if character.isprintable() else "?" for character in text)
+    return printable(text, "?")
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]], indent: str = "") -> None:

@@ -3,7 +3,6 @@
 import logging
 import struct
 from dataclasses import dataclass
-from pathlib import Path
 
 import click
 from pymodbus.client import ModbusTcpClient
@@ -12,7 +11,7 @@ from pymodbus.pdu import ModbusPDU
 
 from gateway.cli.common import print_table, shown
 from gateway.cli.read import select_points
-from gateway.cli.target import choose_device
+from gateway.cli.target import choose_device, is_site_file
 from gateway.config.fields import Endpoint, parse_endpoint
 from gateway.config.load import load_site
 from gateway.config.site import Device
@@ -63,7 +62,7 @@ def peek(
 
 
 def _locate(where: str, name: str | None, unit: int | None) -> tuple[Endpoint, Device | None]:
-    if not (where.lower().endswith(".toml") or Path(where).is_file()):
+    if not is_site_file(where):
         try:
             return parse_endpoint(where), None
         except ValueError as error:

@@ -76,7 +76,7 @@ def target_options(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def with_target(where: str, device: str | None, trace: bool, **options: Any) -> None:
         given = {key: value for key in _KEYS if (value := options.pop(key)) is not None}
-        if not (where.lower().endswith(".toml") or Path(where).is_file()):
+        if not is_site_file(where):
             return command(Target(_from_port(where, given), None, trace, "timezone" in given), **options)
         if given:
             option = next(iter(given)).replace("_", "-")
@@ -85,6 +85,11 @@ def target_options(command: Callable[..., None]) -> Callable[..., None]:
         return command(Target(choose_device(site, device), site, trace, True), **options)
 
     return functools.reduce(lambda function, option: option(function), reversed(_OPTIONS), with_target)
+
+
+def is_site_file(where: str) -> bool:
+    """As against a port or a host. A missing .toml file counts, so that the error is about that file."""
+    return where.lower().endswith(".toml") or Path(where).is_file()
 
 
 def choose_device(site: Site, name: str | None) -> Device:

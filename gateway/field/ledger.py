@@ -109,10 +109,10 @@ class Ledger:
     def _write_off(self, fitting: list[Entry]) -> None:
         """Take the reply for the earliest that it fits: that leaves the most still to be expected."""
         first = fitting[0]
-        if any(other.meter is not first.meter for other in fitting):
+        if any(other.meter != first.meter for other in fitting):
             return
         keep = self._entries.index(first) + (not first.maybe_answered)
-        earlier = [entry for entry in self._entries[:keep] if entry.meter is not first.meter]
+        earlier = [entry for entry in self._entries[:keep] if entry.meter != first.meter]
         self._entries[:keep] = earlier
 
     def _settle(self, current: Entry, fitting: list[Entry], repeated: bool) -> None:
@@ -131,7 +131,7 @@ class Ledger:
 
 
 def _same_read(earlier: Entry, later: Entry) -> bool:
-    return earlier.meter is later.meter and earlier.request == later.request and not later.request.exclusive
+    return earlier.meter == later.meter and earlier.request == later.request and not later.request.exclusive
 
 
 def _alike(earlier: Entry, later: Entry) -> bool:

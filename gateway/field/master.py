@@ -67,7 +67,6 @@ class Master:
         self._tracer = tracer
         self._loop = asyncio.get_running_loop()
         self._peers: dict[int, Peer] = {}
-        self._meters: dict[tuple[int, int | None], object] = {}
         self._buffer = b""
         self._searched = 0
         self._sent_until = -math.inf
@@ -76,8 +75,7 @@ class Master:
     def peer(self, address: int, traffic: Traffic, radio_group: int | None = None) -> Peer:
         known = self._peers.get(address)
         ledger = known.ledger if known else Ledger(self._settings.max_reply_delay)
-        meter = self._meters.setdefault((address, radio_group), object())
-        self._peers[address] = Peer(address, ledger, traffic, meter)
+        self._peers[address] = Peer(address, ledger, traffic, (address, radio_group))
         return self._peers[address]
 
     async def exchange(self, peer: Peer, request: Request, asker: object) -> bytes:

@@ -29,6 +29,11 @@ def text(point: Point, raw: bytes) -> str:
     return decoded.partition("\0")[0].strip()
 
 
+def printable(text: str, stand_in: str) -> str:
+    """A meter's text may hold anything. This keeps it to one line that steers nothing."""
+    return "".join(character if character.isprintable() else stand_in for character in text)
+
+
 def encode(point: Point, value: float | str) -> bytes:
     """The raw bytes for the meter's own number, or for text. Raises ValueError if it does not fit."""
     if point.type.textual:

@@ -6,6 +6,8 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
+from gateway.profiles.values import printable
+
 _LOCAL_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d")
 _HEX_LIKE_A_NUMBER = re.compile(r"(?=.{16})\d+(e\d+)?")
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
@@ -60,5 +62,5 @@ def _text(value: object, decimal_comma: bool) -> str:
     text = " ".join(map(str, value)) if isinstance(value, list) else str(value)
     if _LOCAL_TIME.fullmatch(text):
         return text.replace("T", " ")  # With the T, a spreadsheet takes it for text.
-    text = "".join(each if each.isprintable() else " " for each in text)
+    text = printable(text, " ")
     return f"'{text}" if _FORMULA.match(text) or _HEX_LIKE_A_NUMBER.fullmatch(text) else text

@@ -10,6 +10,7 @@ from typing import Any
 from gateway.config.line import LineSettings
 from gateway.field.probe.plan import describe
 from gateway.field.probe.report import MeterReport, Report
+from gateway.profiles.values import printable
 
 _WIDTH = 110
 _MARGIN = 3
@@ -105,5 +106,5 @@ def _keys(table: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
 
 def _comment(text: str) -> list[str]:
     """Whatever a meter said, it stays inside the comment."""
-    plain = "".join(character if character.isprintable() else "?" for character in text)
+    plain = printable(text, "?")
     return textwrap.wrap(plain, _WIDTH, initial_indent="# ", subsequent_indent="#   ", break_on_hyphens=False)

@@ -3,7 +3,7 @@
 import math
 from datetime import datetime, tzinfo
 
-from gateway.profiles.values import Value
+from gateway.profiles.values import Value, printable
 
 COUNTERS = {
     "requests": "Requests sent to the meter",
@@ -27,7 +27,7 @@ def exact(value: Value) -> str:
         return ", ".join(value) or "none"
     text = _NOTHING if value is None else str(value)
     # A meter's text may hold anything, such as a mark that turns the rest of the line around.
-    return "".join(character if character.isprintable() else "\ufffd" for character in text)
+    return printable(text, "\ufffd")
 
 
 def rounded(value: Value) -> str:
