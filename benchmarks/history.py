@@ -17,7 +17,7 @@ from pathlib import Path
 
 from benchmarks.measure import compile_gateway
 from gateway.field.archives.cursor import Cursor
-from gateway.state.store import Progress, open_writer
+from gateway.store import Progress, open_writer
 from tests.support.archives import ARCHIVES, collect, stored
 from tests.support.programs import WELLGATE, started, to_toml
 from tests.support.rig import free_port, meter, site_document

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from gateway.app import Gateway, run
     from gateway.config.load import load_site
     from gateway.config.site import Site
-    from gateway.profiles.errors import InputError
+    from gateway.inputs.errors import InputError
 
 __all__ = ["Gateway", "InputError", "Site", "__version__", "load_site", "run"]
 
@@ -21,7 +21,7 @@ _HOMES = {
     "run": "app",
     "load_site": "config.load",
     "Site": "config.site",
-    "InputError": "profiles.errors",
+    "InputError": "inputs.errors",
 }
 
 

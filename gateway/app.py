@@ -8,21 +8,21 @@ from typing import Protocol, Self
 
 from gateway.config.site import Device, Site
 from gateway.field.archives import attach_collectors
-from gateway.field.drift import publish_drift
 from gateway.field.groups import attach_groups
-from gateway.field.line import Line
-from gateway.field.links import Connector, open_link
-from gateway.field.master import Tracer
-from gateway.field.meter import Meter
-from gateway.field.poller import Poller
+from gateway.field.line.line import Line
+from gateway.field.line.links import Connector, open_link
+from gateway.field.line.master import Tracer
+from gateway.field.meter.meter import Meter
+from gateway.field.polling.drift import publish_drift
+from gateway.field.polling.poller import Poller
 from gateway.field.writes.desk import Desk
+from gateway.inputs.errors import InputError
 from gateway.outputs.modbus.slots import SlotFiller
-from gateway.profiles.errors import InputError
 from gateway.profiles.values import Value
+from gateway.runtime.problems import Problems
 from gateway.state.live import Quality
-from gateway.state.problems import Problems
 from gateway.state.site import SiteState
-from gateway.state.store import Store
+from gateway.store import Store
 
 
 class Service(Protocol):

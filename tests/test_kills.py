@@ -12,7 +12,7 @@ import random
 from collections import Counter
 
 from gateway.simulator import Faults, Quirks, SimulatedLine, TcpServer
-from gateway.state.store import open_reader
+from gateway.store import open_reader
 from tests.support.archives import ARCHIVES
 from tests.support.broker import Link, Mosquitto, subscribed
 from tests.support.programs import WELLGATE, started, to_toml

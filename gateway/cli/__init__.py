@@ -8,7 +8,7 @@ from typing import Any
 
 import click
 
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.version import __version__
 from gateway.wire.errors import LineError
 

@@ -11,17 +11,18 @@ import click
 
 from gateway.cli.common import print_table, shown
 from gateway.cli.target import Target
-from gateway.field.arbiter import Priority
-from gateway.field.meter import Meter
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.meter import Meter
+from gateway.field.writes.entries import meaning
 from gateway.field.writes.sender import Sender
+from gateway.inputs.errors import InputError, quote, suggest
+from gateway.inputs.files import decimal_number
 from gateway.profiles import values
-from gateway.profiles.errors import InputError, quote, suggest
-from gateway.profiles.files import decimal_number
 from gateway.profiles.points import Format, Point, Type
 from gateway.profiles.writing import Changes
-from gateway.state.journal import Journal, meaning
-from gateway.state.records import Write
-from gateway.state.store import StoreError, open_writer
+from gateway.store import StoreError, open_writer
+from gateway.store.journal import Journal
+from gateway.store.records import Write
 
 _T = TypeVar("_T")
 _STATES = {"true": True, "on": True, "false": False, "off": False}

@@ -9,10 +9,10 @@ from gateway.cli.common import print_table, site_argument
 from gateway.config.line import LineSettings
 from gateway.config.load import load_site
 from gateway.config.site import Device, Site
-from gateway.field.blocks import Block
 from gateway.field.groups.load import group_reads
-from gateway.field.meter import polled_points
-from gateway.field.planner import METER_TURNAROUND, Costs, Rules, plan
+from gateway.field.meter.blocks import Block
+from gateway.field.meter.meter import polled_points
+from gateway.field.meter.planner import METER_TURNAROUND, Costs, Rules, plan
 from gateway.profiles.points import Bank, Rate
 from gateway.wire.requests import describe_request
 

@@ -13,9 +13,9 @@ import click
 
 from gateway.cli.common import site_argument
 from gateway.cli.selection import TOPICS, Selection, selection_options
-from gateway.profiles.errors import InputError
-from gateway.state.records_csv import csv_lines
-from gateway.state.store import Reader, open_damaged, open_reader
+from gateway.inputs.errors import InputError
+from gateway.store import Reader, open_damaged, open_reader
+from gateway.store.records_csv import csv_lines
 
 
 @click.command("export")

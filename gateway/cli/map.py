@@ -7,14 +7,14 @@ from pathlib import Path
 
 import click
 
+from gateway import register_map
 from gateway.cli.common import print_table, shown, site_argument
 from gateway.config.listeners import ModbusSettings
 from gateway.config.load import load_site
 from gateway.config.site import Device
 from gateway.outputs.modbus.listing import list_unit
-from gateway.profiles import upstream
 from gateway.profiles.points import Type
-from gateway.state.records_csv import csv_lines
+from gateway.store.records_csv import csv_lines
 
 _COLUMNS = (
     "unit",
@@ -27,7 +27,7 @@ _COLUMNS = (
     "unit_of_measure",
     "access",
 )
-_MOST_SLOTS = max(slots.count for slots in upstream.SLOTS.values())
+_MOST_SLOTS = max(slots.count for slots in register_map.SLOTS.values())
 
 
 @click.command("map")

@@ -9,19 +9,20 @@ from pymodbus.client import ModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
+from gateway import register_map
 from gateway.cli.common import print_table, shown
 from gateway.cli.read import select_points
 from gateway.cli.target import choose_device, is_site_file
-from gateway.config.fields import Endpoint, parse_endpoint
 from gateway.config.load import load_site
 from gateway.config.site import Device
-from gateway.profiles import upstream, values
-from gateway.profiles.errors import InputError
+from gateway.inputs.endpoints import Endpoint, parse_endpoint
+from gateway.inputs.errors import InputError
+from gateway.profiles import values
 from gateway.profiles.loader import builtin_names, load_profile
 from gateway.profiles.points import Point, Rate, Type
 from gateway.profiles.profile import Profile
 from gateway.wire.errors import Code, Refused
-from gateway.wire.orders import WordOrder
+from gateway.wire.word_order import WordOrder
 
 _PRESENCE = ("not yet heard", "online", "offline")
 _MEANINGS = {
@@ -92,7 +93,7 @@ class _Plc:
 
     def value(self, point: Point) -> values.Value:
         """The meter's own number, as a PLC gets it."""
-        at = upstream.addresses(point)
+        at = register_map.addresses(point)
         if point.type is Type.BOOL:
             return _checked(self.client.read_coils(at.start + self.shift, device_id=self.unit)).bits[0]
         raw = self.registers(at.start + self.shift, len(at))
@@ -103,7 +104,7 @@ class _Plc:
 
     def read_status(self) -> str:
         """Its check value also tells the listener's word order, and whether it is zero-based."""
-        block, check = upstream.STATUS_BLOCK, struct.pack(">f", upstream.CHECK_VALUE)
+        block, check = register_map.STATUS_BLOCK, struct.pack(">f", register_map.CHECK_VALUE)
         try:
             data = self.registers(block.start, len(block))
         except Refused as error:
@@ -148,7 +149,7 @@ def _print_points(plc: _Plc, device: Device | None, references: tuple[str, ...])
             if error.code == Code.ILLEGAL_ADDRESS and not references:
                 continue
             value, whole = f"({error})", False
-        rows.append((upstream.addresses(point).start + plc.shift, point.type, point.name, value))
+        rows.append((register_map.addresses(point).start + plc.shift, point.type, point.name, value))
     print_table(("address", "type", "name", "value"), rows)
     return whole
 

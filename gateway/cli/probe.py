@@ -16,7 +16,7 @@ from gateway.field.probe.plan import Sweep, describe, plan_sweeps
 from gateway.field.probe.report import MeterReport, Report
 from gateway.field.probe.site_file import port_remark, write_site
 from gateway.field.probe.survey import Survey
-from gateway.profiles.errors import InputError, validate
+from gateway.inputs.errors import InputError, validate
 from gateway.wire.errors import LinkDown, PortBusy
 
 _ADDRESSES = range(1, 248)

@@ -6,10 +6,10 @@ import click
 
 from gateway.cli.common import print_table, shown
 from gateway.cli.target import Target, target_options
-from gateway.field.arbiter import Priority
-from gateway.field.meter import Meter
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.meter import Meter
+from gateway.inputs.errors import InputError
 from gateway.profiles import values
-from gateway.profiles.errors import InputError
 from gateway.profiles.points import Point, Rate
 from gateway.profiles.profile import Profile
 from gateway.state.live import Quality

@@ -6,7 +6,7 @@ import click
 
 from gateway.cli.common import site_argument
 from gateway.cli.selection import TOPICS, Selection, selection_options
-from gateway.state.store import open_reader, open_writer
+from gateway.store import open_reader, open_writer
 
 
 @click.command("resend")

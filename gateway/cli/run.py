@@ -13,7 +13,7 @@ from gateway.cli.common import print_frame, site_argument, start_logging, trace_
 from gateway.cli.systemd import feed_watchdog, notify
 from gateway.config.load import load_site
 from gateway.config.site import Site
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 
 log = logging.getLogger("wellgate")
 

@@ -10,10 +10,10 @@ import click
 
 from gateway.config.load import load_site
 from gateway.config.site import Site
+from gateway.inputs.errors import InputError, quote
 from gateway.profiles.dialect import ARCHIVES
-from gateway.profiles.errors import InputError, quote
-from gateway.state.records import Gap, Write
-from gateway.state.store import Reader
+from gateway.store import Reader
+from gateway.store.records import Gap, Write
 
 TOPICS = (*ARCHIVES, Gap.topic, Write.topic)
 

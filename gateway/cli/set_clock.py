@@ -7,10 +7,10 @@ import click
 
 from gateway.cli.changing import change, who, yes_option
 from gateway.cli.target import Target, target_options
-from gateway.field.arbiter import Priority
+from gateway.field.line.arbiter import Priority
 from gateway.field.writes.sender import Sender
+from gateway.inputs.errors import InputError
 from gateway.profiles import clocks
-from gateway.profiles.errors import InputError
 from gateway.profiles.writing import Changes
 
 _MARGIN = timedelta(seconds=10)

@@ -7,13 +7,13 @@ import click
 from gateway.cli.changing import assignments, change, propose_points, write_points, yes_option
 from gateway.cli.common import shown
 from gateway.cli.target import Target, target_options
-from gateway.field.arbiter import Priority
-from gateway.field.meter import Meter
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.meter import Meter
 from gateway.field.writes.guards import whole_in_use
 from gateway.field.writes.sender import Sender
+from gateway.inputs.errors import InputError, quote, suggest
+from gateway.inputs.files import decimal_number
 from gateway.profiles import composition, values
-from gateway.profiles.errors import InputError, quote, suggest
-from gateway.profiles.files import decimal_number
 from gateway.profiles.points import Point
 from gateway.profiles.writing import Changes
 

@@ -14,10 +14,11 @@ from typing import Any
 import click
 
 from gateway.config.devices import blamed
-from gateway.config.fields import parse_endpoint, parse_zone
+from gateway.config.fields import parse_zone
 from gateway.config.line import LineSettings
-from gateway.profiles.errors import InputError, quote, suggest, validate
-from gateway.profiles.files import whole_number
+from gateway.inputs.endpoints import parse_endpoint
+from gateway.inputs.errors import InputError, quote, suggest, validate
+from gateway.inputs.files import whole_number
 from gateway.profiles.loader import MAPPINGS, builtin_names, load_profile
 from gateway.profiles.profile import Profile
 from gateway.profiles.values import encode

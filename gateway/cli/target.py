@@ -13,10 +13,10 @@ import click
 from gateway.cli.common import print_frame, start_logging, trace_option
 from gateway.config.load import build_site, load_site
 from gateway.config.site import Device, Site
-from gateway.field.identity import Mismatch
-from gateway.field.meter import Meter
-from gateway.field.session import open_meter
-from gateway.profiles.errors import InputError
+from gateway.field.meter.identity import Mismatch
+from gateway.field.meter.meter import Meter
+from gateway.field.meter.session import open_meter
+from gateway.inputs.errors import InputError
 from gateway.profiles.loader import builtin_names, load_profile
 from gateway.wire.errors import PortBusy, Silence
 

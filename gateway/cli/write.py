@@ -4,7 +4,7 @@ import click
 
 from gateway.cli.changing import assignments, change, parse_value, propose_points, write_points, yes_option
 from gateway.cli.target import Target, target_options
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.profiles.points import Point
 from gateway.profiles.writing import find_writable
 

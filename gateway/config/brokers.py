@@ -6,8 +6,9 @@ from urllib.parse import urlsplit
 
 from pydantic import BeforeValidator, Field, PlainValidator, field_validator, model_validator
 
-from gateway.config.fields import FROM_ENVIRONMENT, ONE_OR_MANY, Endpoint, KeyFile, Name, Secret, check_name
-from gateway.profiles.errors import Settings
+from gateway.config.fields import FROM_ENVIRONMENT, ONE_OR_MANY, KeyFile, Name, Secret, check_name
+from gateway.inputs.endpoints import Endpoint
+from gateway.inputs.errors import Settings
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 

@@ -10,10 +10,10 @@ from gateway.config.line import LineSettings
 from gateway.config.models import DeviceTable, IntegerGroupTable, WritableEntry
 from gateway.config.point_list import read_point_list
 from gateway.config.site import Device, FloatGroup, IntegerGroup, Limits
+from gateway.inputs.errors import InputError, quote, suggest, validate
 from gateway.profiles import composition
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.dialect import Dialect, overlay
-from gateway.profiles.errors import InputError, quote, suggest, validate
 from gateway.profiles.loader import dialect_references
 from gateway.profiles.points import Point, Rate
 from gateway.profiles.profile import Profile, register_range

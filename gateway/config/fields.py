@@ -6,15 +6,15 @@ import zoneinfo
 from dataclasses import dataclass
 from datetime import timedelta, timezone, tzinfo
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, SecretStr, ValidationInfo
 
-from gateway.profiles.errors import quote, suggest
+from gateway.inputs.endpoints import Endpoint, parse_endpoint
+from gateway.inputs.errors import quote, suggest
 
 _LONGEST_NAME = 64
 _OFFSET = re.compile(r"(?:UTC|GMT)?([-+\u2212])(\d{1,2})(?::?([0-5]\d))?", re.IGNORECASE)
-_ENDPOINT = re.compile(r"(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):(\d{1,5})")
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
@@ -25,23 +25,6 @@ class Origin:
     folder: Path
     secrets: bool
     """False when no output will start, so passwords and key files need not be at hand."""
-
-
-class Endpoint(NamedTuple):
-    host: str
-    port: int
-
-    def __str__(self) -> str:
-        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
-
-
-def parse_endpoint(value: object) -> Endpoint:
-    """From "host:port". With no host it is loopback."""
-    text = str(value).strip()
-    match = _ENDPOINT.fullmatch(f":{text}" if text.isdigit() else text)
-    if not match or not 0 < int(match[3]) <= 65535:
-        raise ValueError(f'{quote(value)} is not a host and a port from 1 to 65535, as in "127.0.0.1:5020"')
-    return Endpoint(match[1] or match[2] or "127.0.0.1", int(match[3]))
 
 
 def parse_zone(value: object) -> tzinfo:

@@ -2,15 +2,16 @@
 
 from collections.abc import Iterable
 
+from gateway import register_map
 from gateway.config.models import FloatGroupTable, IntegerGroupTable
 from gateway.config.site import FloatGroup, IntegerGroup
-from gateway.profiles import upstream
+from gateway.profiles import groups
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.dialect import Dialect
 from gateway.profiles.points import Bank, Point
 from gateway.profiles.profile import Profile
 
-_CONFIGURATION_SIZE = 11 + upstream.FLOAT_GROUP_SIZE
+_CONFIGURATION_SIZE = 11 + groups.FLOAT_GROUP_SIZE
 
 
 def integer_group(
@@ -45,19 +46,19 @@ class Room:
     """A unit's addresses. Taking room raises ValueError when it is not free."""
 
     def __init__(self, profile: Profile, dialect: Dialect, poll_groups: Iterable[int]) -> None:
-        self._taken = upstream.fixed_ranges(profile, poll_groups)
+        self._taken = register_map.fixed_ranges(profile, poll_groups)
         first, addressing = dialect.configuration_base, Addressing(dialect)
         self._on_meter = {"the meter's configuration": range(first, first + _CONFIGURATION_SIZE)}
-        for bank, span in upstream.bank_ranges(profile).items():
+        for bank, span in register_map.bank_ranges(profile).items():
             if bank in (Bank.INTEGERS, Bank.LONGS, Bank.FLOATS) and (base := addressing.base(bank)):
                 self._on_meter[f"the meter's moved {bank.name.lower()}"] = range(base, base + len(span))
 
     def take_integers(self, group: IntegerGroup, plc_defined: bool) -> None:
-        size = upstream.INTEGER_GROUP_SIZE if plc_defined or not group.entries else len(group.entries)
+        size = groups.INTEGER_GROUP_SIZE if plc_defined or not group.entries else len(group.entries)
         self._take("the integer group", range(group.base, group.base + size), group.on_device)
 
     def take_floats(self, group: FloatGroup) -> None:
-        size = 2 * (len(group.entries) or upstream.FLOAT_GROUP_SIZE)
+        size = 2 * (len(group.entries) or groups.FLOAT_GROUP_SIZE)
         self._take("the float group", range(group.base, group.base + size), group.on_device)
 
     def _take(self, what: str, wanted: range, on_device: bool) -> None:

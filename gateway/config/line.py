@@ -6,9 +6,10 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from gateway.config.fields import Endpoint, Name, parse_endpoint
+from gateway.config.fields import Name
+from gateway.inputs.endpoints import Endpoint, parse_endpoint
+from gateway.inputs.errors import Settings, quote
 from gateway.profiles.dialect import LOWER, UPPER
-from gateway.profiles.errors import Settings, quote
 from gateway.wire.framing import Framing
 from gateway.wire.timing import Timing
 

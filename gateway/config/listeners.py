@@ -5,10 +5,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
-from gateway.config.fields import ONE_OR_MANY, Endpoint, Listen, Secret
+from gateway.config.fields import ONE_OR_MANY, Listen, Secret
+from gateway.inputs.endpoints import Endpoint
+from gateway.inputs.errors import Settings, quote
 from gateway.profiles.dialect import LOWER, UPPER
-from gateway.profiles.errors import Settings, quote
-from gateway.wire.orders import WordOrder
+from gateway.wire.word_order import WordOrder
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from gateway.config.devices import DeviceResolver, blamed
-from gateway.config.fields import Endpoint, Origin
+from gateway.config.fields import Origin
 from gateway.config.line import LineSettings
 from gateway.config.models import DeviceTable, SiteFile
 from gateway.config.site import Device, Site
-from gateway.profiles.errors import InputError, quote, suggest, validate
-from gateway.profiles.files import read_toml
+from gateway.inputs.endpoints import Endpoint
+from gateway.inputs.errors import InputError, quote, suggest, validate
+from gateway.inputs.files import read_toml
 from gateway.profiles.loader import load_profile
 from gateway.profiles.profile import Profile
 

@@ -9,9 +9,9 @@ from gateway.config.brokers import MqttSettings, SparkplugSettings
 from gateway.config.fields import ONE_OR_MANY, Name, Seconds, SitePath, Zone
 from gateway.config.line import LineSettings
 from gateway.config.listeners import ModbusSettings, WebSettings
+from gateway.inputs.errors import Settings, quote
 from gateway.profiles.dialect import LOWER, Dialect
-from gateway.profiles.errors import Settings, quote
-from gateway.profiles.upstream import FLOAT_GROUP_SIZE, INTEGER_GROUP_SIZE
+from gateway.profiles.groups import FLOAT_GROUP_SIZE, INTEGER_GROUP_SIZE
 
 
 def _reference(value: object) -> str | int:

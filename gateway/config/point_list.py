@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gateway.profiles.errors import InputError
-from gateway.profiles.files import Row, decimal_number, find_table, read_text, split_lines
+from gateway.inputs.errors import InputError
+from gateway.inputs.files import Row, decimal_number, find_table, read_text, split_lines
 from gateway.profiles.points import Point
 from gateway.profiles.profile import Profile
 

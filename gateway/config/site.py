@@ -8,9 +8,9 @@ from pathlib import Path
 from gateway.config.brokers import MqttSettings, SparkplugSettings
 from gateway.config.line import LineSettings
 from gateway.config.listeners import ModbusSettings, WebSettings
+from gateway.inputs.errors import InputError, quote, suggest
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.dialect import Dialect
-from gateway.profiles.errors import InputError, quote, suggest
 from gateway.profiles.points import Point, Rate
 from gateway.profiles.profile import Profile
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 
-from gateway.field.arbiter import Priority
-from gateway.field.meter import Meter
-from gateway.field.tables import Table, Tables
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.meter import Meter
+from gateway.field.meter.tables import Table, Tables
 from gateway.field.writes.sender import Step
 from gateway.profiles import point_types
 from gateway.profiles.point_types import PARAMETERS, WORDS, Kind, Parameter, PointType
 from gateway.profiles.points import Bank
-from gateway.state.records import Write
+from gateway.store.records import Write
 from gateway.wire.errors import Code, Refused
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from gateway.profiles.dialect import Dialect
 from gateway.profiles.points import Bank, Point
-from gateway.wire.orders import WordOrder
+from gateway.wire.word_order import WordOrder
 
 RP16_MODES = (0, 1, 2, 64, 65, 66)
 _ZERO_BIAS = 64

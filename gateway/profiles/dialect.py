@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from gateway.profiles.errors import Settings
+from gateway.inputs.errors import Settings
 from gateway.wire.framing import Framing
-from gateway.wire.orders import WordOrder
+from gateway.wire.word_order import WordOrder
 
 LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)

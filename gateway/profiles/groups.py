@@ -4,10 +4,16 @@ import functools
 import math
 from dataclasses import dataclass
 
-from gateway.profiles import upstream, values
+from gateway.profiles import values
 from gateway.profiles.points import Access, Bank, Point, Type
 from gateway.profiles.profile import Profile
 from gateway.profiles.writing import Changes
+
+GROUP_DEFINITION = range(200, 250)
+INTEGER_GROUP_SIZE = 47
+FLOAT_GROUP_SIZE = 62
+GROUP_SCALES = range(300, 300 + 2 * INTEGER_GROUP_SIZE)
+POLL_GROUP_SIZE = 62
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,16 +60,14 @@ def _entries(name: str, type_: Type, count: int) -> tuple[Point, ...]:
     return tuple(Point(0, f"{name}_{number}", type_, Bank.DERIVED) for number in range(1, count + 1))
 
 
-BASE = _register(upstream.GROUP_DEFINITION[2], "base", Type.U16)
-SOURCES = tuple(
-    _register(at, f"source_{n}", Type.U16) for n, at in enumerate(upstream.GROUP_DEFINITION[3:], 1)
-)
-SCALES = tuple(_register(at, f"scale_{n}", Type.FLOAT) for n, at in enumerate(upstream.GROUP_SCALES[::2], 1))
+BASE = _register(GROUP_DEFINITION[2], "base", Type.U16)
+SOURCES = tuple(_register(at, f"source_{n}", Type.U16) for n, at in enumerate(GROUP_DEFINITION[3:], 1))
+SCALES = tuple(_register(at, f"scale_{n}", Type.FLOAT) for n, at in enumerate(GROUP_SCALES[::2], 1))
 DEFINITION = {address: point for point in (BASE, *SOURCES, *SCALES) for address in point.registers}
 """By Modbus TCP address."""
 
-INTEGER_ENTRIES = _entries("integer_group_entry", Type.U16, upstream.INTEGER_GROUP_SIZE)
-FLOAT_ENTRIES = _entries("float_group_entry", Type.FLOAT, upstream.FLOAT_GROUP_SIZE)
+INTEGER_ENTRIES = _entries("integer_group_entry", Type.U16, INTEGER_GROUP_SIZE)
+FLOAT_ENTRIES = _entries("float_group_entry", Type.FLOAT, FLOAT_GROUP_SIZE)
 """What the values of a group on the meter are filed under."""
 
 
@@ -84,4 +88,4 @@ def numeric_source(register: int, profile: Profile) -> Point | None:
 @functools.cache
 def poll_registers(group: int) -> tuple[Point, ...]:
     """What the values of a PG&E poll group, numbered from 1, are filed under."""
-    return _entries(f"poll_group_{group}_register", Type.U32, upstream.POLL_GROUP_SIZE)
+    return _entries(f"poll_group_{group}_register", Type.U32, POLL_GROUP_SIZE)

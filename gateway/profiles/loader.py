@@ -7,9 +7,9 @@ from typing import Any
 
 from pydantic import Field
 
+from gateway.inputs.errors import InputError, Settings, quote, suggest, validate
+from gateway.inputs.files import read_toml
 from gateway.profiles.dialect import Dialect, overlay
-from gateway.profiles.errors import InputError, Settings, quote, suggest, validate
-from gateway.profiles.files import read_toml
 from gateway.profiles.points import Bank, Format, Label, Point, Rate, Type
 from gateway.profiles.profile import EventCode, Identity, Profile
 from gateway.profiles.records_layout import check_logs, read_layouts

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from enum import IntEnum
 
+from gateway.inputs.errors import InputError, quote, suggest
+from gateway.inputs.files import read_table, whole_number
 from gateway.profiles.dialect import Dialect
-from gateway.profiles.errors import InputError, quote, suggest
-from gateway.profiles.files import read_table, whole_number
 from gateway.profiles.points import Point
 from gateway.profiles.profile import Profile, register_range
 

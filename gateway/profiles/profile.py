@@ -8,9 +8,9 @@ from pathlib import Path
 
 from pydantic import Field
 
+from gateway.inputs.errors import Settings, quote, suggest
+from gateway.inputs.files import whole_number
 from gateway.profiles.dialect import Dialect
-from gateway.profiles.errors import Settings, quote, suggest
-from gateway.profiles.files import whole_number
 from gateway.profiles.points import Label, Point
 from gateway.profiles.records_layout import Layout
 

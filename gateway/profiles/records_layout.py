@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from gateway.inputs.errors import InputError, quote, suggest
+from gateway.inputs.files import Row, read_table
 from gateway.profiles.dialect import Dialect, Log
-from gateway.profiles.errors import InputError, quote, suggest
-from gateway.profiles.files import Row, read_table
 
 _SIZES = {"u8": 1, "u16": 2, "u24": 3, "u32": 4, "i16": 2, "i32": 4, "float": 4}
 _UNSIGNED = ("u8", "u16", "u24", "u32")

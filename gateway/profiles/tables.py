@@ -7,8 +7,8 @@ from enum import StrEnum
 from pathlib import Path
 from typing import TypeVar
 
-from gateway.profiles.errors import quote, suggest
-from gateway.profiles.files import Row, read_table, whole_number
+from gateway.inputs.errors import quote, suggest
+from gateway.inputs.files import Row, read_table, whole_number
 from gateway.profiles.points import Access, Bank, Format, Label, Point, Rate, Type
 from gateway.profiles.profile import EventCode, register_range
 

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from typing import Any, TypeVar
 
+from gateway.inputs.errors import InputError, validate
 from gateway.profiles.addressing import RP16_MODES
 from gateway.profiles.dialect import Dialect, overlay
-from gateway.profiles.errors import InputError, validate
 from gateway.profiles.loader import STATUS_POINT, load_profile
 from gateway.profiles.profile import Profile
 from gateway.simulator.clock import MeterClock

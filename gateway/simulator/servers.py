@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import Self, cast
 
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.simulator.line import SimulatedLine
 
 

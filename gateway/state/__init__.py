@@ -1,1 +1,1 @@
-"""What the gateway knows: live values in memory, records in SQLite."""
+"""What is in memory: live values, each with its time and quality."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gateway.config.site import Device
-from gateway.profiles import upstream
+from gateway.profiles import groups
 from gateway.profiles.groups import Definition
 from gateway.profiles.points import Point
 
@@ -22,7 +22,7 @@ def served_integers(device: Device) -> Served:
     sources = tuple(_register(point) for point, _ in group.entries)
     definition = Definition(group.base, sources, tuple(scale for _, scale in group.entries))
     if device.group_writable or (group.on_device and not sources):
-        return Served(definition.padded(upstream.INTEGER_GROUP_SIZE), known=False)
+        return Served(definition.padded(groups.INTEGER_GROUP_SIZE), known=False)
     return Served(definition)
 
 
@@ -31,7 +31,7 @@ def served_floats(device: Device) -> Served:
     if group is None:
         return Served(Definition(0, ()))
     if group.on_device and not group.entries:
-        return Served(Definition(group.base, (0,) * upstream.FLOAT_GROUP_SIZE), known=False)
+        return Served(Definition(group.base, (0,) * groups.FLOAT_GROUP_SIZE), known=False)
     return Served(Definition(group.base, tuple(map(_register, group.entries))))
 
 

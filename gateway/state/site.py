@@ -4,11 +4,11 @@ import time
 from collections.abc import Callable
 
 from gateway.config.site import Site
+from gateway.runtime.problems import Problems
 from gateway.state.brokers import BrokerState
 from gateway.state.live import DeviceState, Listener
-from gateway.state.problems import Problems
-from gateway.state.store import Store
 from gateway.state.traffic import LineState
+from gateway.store import Store
 
 
 class SiteState:

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 from gateway.cli import main
 from gateway.simulator import PtyServer, SimulatedLine
-from gateway.state.store import open_reader
+from gateway.store import open_reader
 from gateway.wire.framing import Framing
 from tests.support.programs import to_toml
 from tests.support.rig import meter, site_document

@@ -8,8 +8,8 @@ import pytest
 from click.testing import CliRunner
 
 from gateway.cli import main
-from gateway.state.records import Edge, Gap, GapReason, Outcome, Write
-from gateway.state.store import Progress, open_reader, open_writer
+from gateway.store import Progress, open_reader, open_writer
+from gateway.store.records import Edge, Gap, GapReason, Outcome, Write
 from tests.support.archives import collect, collecting, raws, stored
 from tests.support.programs import to_toml, wellgate
 from tests.support.rig import meter, site_document, until

@@ -2,9 +2,9 @@
 
 import pytest
 
-from gateway.profiles import upstream
+from gateway import register_map
+from gateway.inputs.errors import InputError
 from gateway.profiles.addressing import Addressing
-from gateway.profiles.errors import InputError
 from gateway.profiles.loader import builtin_names, load_profile
 from gateway.profiles.points import Bank, Rate
 
@@ -39,7 +39,7 @@ def test_one_quantity_has_one_name_in_every_profile(profile, registers):
 def test_every_point_is_described_and_has_addresses_of_its_own(name):
     points = load_profile(name).points.values()
     assert all(point.description for point in points)
-    taken = [(point.bank is Bank.BOOLEANS, at) for point in points for at in upstream.addresses(point)]
+    taken = [(point.bank is Bank.BOOLEANS, at) for point in points for at in register_map.addresses(point)]
     assert len(taken) == len(set(taken))
 
 

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.profiles.loader import builtin_names, load_profile
 from gateway.profiles.records import Codec
 

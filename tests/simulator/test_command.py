@@ -7,7 +7,7 @@ import serial
 
 from gateway.cli.simulate import simulate
 from gateway.config.load import load_site
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 
 
 def run(tmp_path, arguments, request, reply, stop):

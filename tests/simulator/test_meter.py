@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.profiles.loader import builtin_names
 from gateway.profiles.values import decode
 from gateway.simulator import Quirks, SimulatedMeter

@@ -5,7 +5,7 @@ import socket
 import pytest
 import serial
 
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.simulator import PtyServer, SimulatedLine, SimulatedMeter, TcpServer
 
 REQUEST = bytes.fromhex("01 03 1B 58 00 01 03 3D")

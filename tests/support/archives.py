@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from gateway.state.store import open_reader
+from gateway.store import open_reader
 from tests.support.rig import running
 
 ARCHIVES = ["hourly", "daily", "events"]

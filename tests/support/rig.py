@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from gateway.app import Gateway
 from gateway.config.listeners import ModbusSettings
 from gateway.config.load import build_site
-from gateway.field.links import open_link
+from gateway.field.line.links import open_link
 from gateway.outputs.modbus.responder import Responder
 from gateway.simulator import PtyServer, SimulatedLine, SimulatedMeter, TcpServer
 from gateway.state.live import Quality

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 from gateway.wire import requests
 from gateway.wire.framing import Frame, Framing, Incomplete, find_reply
-from gateway.wire.orders import WordOrder
 from gateway.wire.timing import Timing
+from gateway.wire.word_order import WordOrder
 
 H = bytes.fromhex
 REPLY = H("01 03 08 44 00 13 33 42 36 AE 14 1E AA")

@@ -17,7 +17,7 @@ from gateway.cli.demo.display import introduce, show_values
 from gateway.cli.demo.pad import HOST, Ports, choose_ports, simulated_line, site_text
 from gateway.cli.run import catch_signals
 from gateway.config.load import load_site
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.simulator import PtyServer, TcpServer
 
 _PORT = click.IntRange(0, 65535)

@@ -14,10 +14,10 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
+from gateway import register_map
 from gateway.cli.demo.pad import HISTORY_WEEKS, HOST, Ports
 from gateway.config.site import Site
 from gateway.outputs.web.wording import rounded
-from gateway.profiles import upstream
 from gateway.state.live import DeviceState, Presence, Quality
 from gateway.state.site import SiteState
 
@@ -27,7 +27,7 @@ _TABLE_SECONDS, _LINES_SECONDS = 1.0, 5.0
 
 def introduce(site: Site, ports: Ports, moves: list[str]) -> None:
     first = site.devices[0]
-    pressure = upstream.addresses(first.profile.points["static_pressure"]).start
+    pressure = register_map.addresses(first.profile.points["static_pressure"]).start
     mbpoll = f"mbpoll -1 -0 -p {ports.modbus} -a {first.unit}"
     tries = [
         f"{mbpoll} -r {pressure} -c 3 -t 4:float -B {HOST}",

@@ -11,9 +11,9 @@ from typing import Self
 
 from gateway.field.archives.cursor import Cursor, Mark, Unacknowledged
 from gateway.field.archives.source import Source
-from gateway.state.records import Edge, Gap, GapReason, Record
-from gateway.state.store import Progress, Reader, Store
-from gateway.state.store.store import SET_ASIDE
+from gateway.store import Progress, Reader, Store
+from gateway.store.records import Edge, Gap, GapReason, Record
+from gateway.store.store import SET_ASIDE
 
 _log = logging.getLogger("wellgate")
 

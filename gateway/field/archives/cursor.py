@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass
 from typing import Self
 
-from gateway.state.records import Edge
+from gateway.store.records import Edge
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,8 +10,8 @@ from gateway.field.archives.ring import RingCollector
 from gateway.field.archives.search import Moved
 from gateway.field.archives.sequence import SequenceCollector
 from gateway.field.archives.source import Source, Unusable
-from gateway.field.meter import Meter
-from gateway.state.store import Store, StoreError
+from gateway.field.meter.meter import Meter
+from gateway.store import Store, StoreError
 from gateway.wire.errors import LineError
 
 _FIRST_RETRY = 0.25

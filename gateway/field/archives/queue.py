@@ -12,7 +12,7 @@ from gateway.field.archives.book import Book, Loss
 from gateway.field.archives.cursor import Unacknowledged
 from gateway.field.archives.source import Source, Unusable
 from gateway.field.archives.unacknowledged import Batch, Counters
-from gateway.state.records import GapReason
+from gateway.store.records import GapReason
 from gateway.wire.errors import LineError
 
 _LONGEST_REPLY = 250

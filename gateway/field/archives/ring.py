@@ -3,7 +3,7 @@
 from gateway.field.archives.book import Book, Found, Loss
 from gateway.field.archives.search import Moved, find_oldest
 from gateway.field.archives.source import Source, Unusable
-from gateway.state.records import GapReason
+from gateway.store.records import GapReason
 
 _LONGEST_RUN = 128
 

@@ -11,7 +11,7 @@ from gateway.field.archives.cursor import Mark
 from gateway.field.archives.search import Moved, find_oldest
 from gateway.field.archives.source import Source, Unusable
 from gateway.profiles.records import is_blank
-from gateway.state.records import GapReason
+from gateway.store.records import GapReason
 from gateway.wire.errors import Code, Refused, Silence, WrongLength
 
 _MODULUS = 0x10000

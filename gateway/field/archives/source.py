@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from gateway.field.arbiter import Priority
 from gateway.field.archives.cursor import Mark
 from gateway.field.archives.search import Moved
-from gateway.field.meter import Meter
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.meter import Meter
 from gateway.profiles import times, values
 from gateway.profiles.points import Format, Point
 from gateway.profiles.records import Codec, is_blank
-from gateway.state.records import Record
+from gateway.store.records import Record
 from gateway.wire import requests
 from gateway.wire.errors import Code, Refused
 

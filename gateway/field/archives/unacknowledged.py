@@ -11,7 +11,7 @@ from typing import Self
 
 from gateway.field.archives.book import RESTARTED, Loss, digest
 from gateway.field.archives.cursor import Unacknowledged
-from gateway.state.records import GapReason
+from gateway.store.records import GapReason
 
 _MODULUS = 0x10000
 _MOST_STRIKES = 2

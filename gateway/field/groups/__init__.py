@@ -4,9 +4,9 @@ from gateway.field.groups.custom import MeterFloats, MeterIntegers
 from gateway.field.groups.plc_defined import PlcDefined
 from gateway.field.groups.poll_groups import PollGroup
 from gateway.field.groups.sources import Sources
-from gateway.field.tables import Tables
+from gateway.field.meter.tables import Tables
 from gateway.field.writes.desk import WriteQueue
-from gateway.state.store import Store
+from gateway.store import Store
 
 
 def attach_groups(queue: WriteQueue, store: Store) -> None:

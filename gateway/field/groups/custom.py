@@ -11,13 +11,13 @@ from dataclasses import replace
 
 from gateway.field.groups.on_meter import GroupOnMeter, Unusable, words
 from gateway.field.groups.sources import Sources
-from gateway.field.tables import Table, Tables
+from gateway.field.meter.tables import Table, Tables
 from gateway.field.writes.sender import Sender, Step
-from gateway.profiles import groups, upstream, values
+from gateway.profiles import groups, values
 from gateway.profiles.groups import Definition
 from gateway.profiles.points import Point
 from gateway.state.groups import Served, served_floats, served_integers
-from gateway.state.records import Write
+from gateway.store.records import Write
 from gateway.wire.errors import Refused
 
 FLOAT_BASE_AT = 10
@@ -162,7 +162,7 @@ class MeterIntegers(_Custom):
 
     async def _steps(self, found: Definition, wanted: Definition) -> list[Step]:
         base, count = groups.BASE.register, len(wanted.scales)
-        scales_at = self._scales_at or upstream.GROUP_SCALES.start
+        scales_at = self._scales_at or groups.GROUP_SCALES.start
         scales = await self._read_scales(count, None) if self._scales_at else (math.nan,) * count
         return [
             *self._differences(Table(base - 1), [self._scales_at], [scales_at]),

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from gateway.config.site import Device
-from gateway.profiles.upstream import FLOAT_GROUP_SIZE, INTEGER_GROUP_SIZE, POLL_GROUP_SIZE
+from gateway.profiles.groups import FLOAT_GROUP_SIZE, INTEGER_GROUP_SIZE, POLL_GROUP_SIZE
 
 
 def group_reads(device: Device) -> Iterator[tuple[str, int]]:

@@ -7,8 +7,8 @@ as before. So values count only between two equal readings of the definition.
 import math
 from abc import ABC, abstractmethod
 
-from gateway.field.meter import Meter
-from gateway.field.tables import Table, Tables
+from gateway.field.meter.meter import Meter
+from gateway.field.meter.tables import Table, Tables
 from gateway.profiles.groups import Definition
 from gateway.profiles.points import Point
 from gateway.wire.errors import LineError, NoAnswer, Refused

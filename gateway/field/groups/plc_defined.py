@@ -8,14 +8,15 @@ from typing import Any
 
 from gateway.config import groups as rules
 from gateway.field.groups.sources import Sources
-from gateway.field.meter import Meter
+from gateway.field.meter.meter import Meter
 from gateway.field.writes.desk import WriteQueue
+from gateway.field.writes.entries import entries, meaning
 from gateway.profiles.groups import Definition
 from gateway.state.groups import served_integers
-from gateway.state.journal import Journal, entries, meaning
 from gateway.state.orders import Order
-from gateway.state.records import Outcome
-from gateway.state.store import Store, StoreError
+from gateway.store import Store, StoreError
+from gateway.store.journal import Journal
+from gateway.store.records import Outcome
 from gateway.wire.errors import Code, Refused
 
 _STORE_PAUSE = 5.0

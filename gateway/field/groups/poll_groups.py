@@ -6,12 +6,11 @@ from collections.abc import Iterator
 
 from gateway.field.groups.custom import FLOAT_BASE_AT
 from gateway.field.groups.on_meter import GroupOnMeter, Unusable, words
-from gateway.field.meter import Meter
-from gateway.field.tables import Table, Tables
+from gateway.field.meter.meter import Meter
+from gateway.field.meter.tables import Table, Tables
 from gateway.profiles import groups, values
-from gateway.profiles.groups import Definition
+from gateway.profiles.groups import POLL_GROUP_SIZE, Definition
 from gateway.profiles.points import Bank, Format, Label, Point, Rate, Type
-from gateway.profiles.upstream import POLL_GROUP_SIZE
 from gateway.state.live import Reading
 
 _ALARM_WORDS = (5027, 5028)

@@ -2,7 +2,7 @@
 
 import math
 
-from gateway.field.meter import Meter
+from gateway.field.meter.meter import Meter
 from gateway.profiles import groups, values
 from gateway.profiles.groups import Definition
 from gateway.profiles.points import Point, Rate

@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from gateway.config.load import build_site
-from gateway.field.arbiter import Priority
-from gateway.field.blocks import Block
-from gateway.field.channel import Channel
-from gateway.field.line import Line
+from gateway.field.line.arbiter import Priority
+from gateway.field.line.line import Line
+from gateway.field.meter.blocks import Block
+from gateway.field.meter.channel import Channel
 from gateway.profiles import values
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.loader import builtin_names, load_profile

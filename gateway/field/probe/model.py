@@ -9,8 +9,8 @@ from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gateway.field.arbiter import Priority
-from gateway.field.identity import Finding, examine
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.identity import Finding, examine
 from gateway.field.probe.asker import Asker
 from gateway.field.probe.clock import read_clock
 from gateway.field.probe.report import MeterReport
@@ -19,7 +19,7 @@ from gateway.profiles.dialect import Dialect, overlay
 from gateway.profiles.points import Bank
 from gateway.profiles.profile import Profile
 from gateway.wire import requests
-from gateway.wire.orders import WordOrder
+from gateway.wire.word_order import WordOrder
 
 _DAY = 86400
 _ENOUGH_SUPPORT = 2

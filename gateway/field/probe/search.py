@@ -6,11 +6,11 @@ import statistics
 from collections import defaultdict
 
 from gateway.config.line import LineSettings
-from gateway.field.line import Line
-from gateway.field.links import Connector
-from gateway.field.master import Tracer
+from gateway.field.line.line import Line
+from gateway.field.line.links import Connector
+from gateway.field.line.master import Tracer
 from gateway.field.probe.plan import Sweep
-from gateway.state.problems import Problems
+from gateway.runtime.problems import Problems
 from gateway.state.traffic import LineState, Traced, Traffic
 from gateway.wire.errors import Code, Garbled, Refused, Silence
 from gateway.wire.requests import is_exception

@@ -6,8 +6,8 @@ from dataclasses import replace
 from datetime import UTC
 from typing import Protocol
 
-from gateway.field.links import Connector, open_link
-from gateway.field.master import Tracer
+from gateway.field.line.links import Connector, open_link
+from gateway.field.line.master import Tracer
 from gateway.field.probe.asker import Asker
 from gateway.field.probe.clock import suggest_zone
 from gateway.field.probe.firmware import find_firmware

@@ -5,15 +5,16 @@ import time
 from collections import deque
 from collections.abc import Awaitable, Callable
 
-from gateway.field.meter import Meter
+from gateway.field.meter.meter import Meter
 from gateway.field.writes import guards
+from gateway.field.writes.entries import entries
 from gateway.field.writes.follow_up import FollowUp
 from gateway.field.writes.sender import Sender
 from gateway.profiles import groups
-from gateway.state.journal import Journal, entries
 from gateway.state.orders import Order
-from gateway.state.records import Write
-from gateway.state.store import Store
+from gateway.store import Store
+from gateway.store.journal import Journal
+from gateway.store.records import Write
 from gateway.wire.errors import Code, Refused
 
 LONGEST_QUEUE = 8

@@ -3,7 +3,7 @@
 import asyncio
 import contextlib
 
-from gateway.field.arbiter import Priority
+from gateway.field.line.arbiter import Priority
 from gateway.field.writes.sender import Sender
 from gateway.profiles import composition, values
 from gateway.profiles.points import Point, Rate

@@ -5,8 +5,8 @@ import time
 from collections.abc import Collection
 
 from gateway.config.site import Device, Limits
-from gateway.field.arbiter import Priority
-from gateway.field.meter import Meter
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.meter import Meter
 from gateway.profiles import clocks, composition, values
 from gateway.profiles.points import Point, Type
 from gateway.profiles.writing import Changes, check_writable, plan_writes

@@ -5,15 +5,16 @@ import contextlib
 from collections.abc import Callable, Coroutine, Sequence
 from dataclasses import dataclass, field
 
-from gateway.field.arbiter import Priority
-from gateway.field.meter import Meter
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.meter import Meter
 from gateway.field.writes import guards
+from gateway.field.writes.entries import entries, meaning
 from gateway.profiles import composition
 from gateway.profiles.points import Point
 from gateway.profiles.writing import Changes, plan_writes, setter
-from gateway.state.journal import Journal, entries, meaning
-from gateway.state.records import Outcome, Write
-from gateway.state.store import StoreError
+from gateway.store import StoreError
+from gateway.store.journal import Journal
+from gateway.store.records import Outcome, Write
 from gateway.wire.errors import Code, LineError, NoAnswer, Refused
 from gateway.wire.requests import Request
 

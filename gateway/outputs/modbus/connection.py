@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import cast
 
 from gateway.outputs.modbus.responder import Responder, exception
-from gateway.state.sockets import keep_alive
+from gateway.runtime.sockets import keep_alive
 from gateway.wire.errors import Code
 
 log = logging.getLogger("wellgate")

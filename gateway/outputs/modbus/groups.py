@@ -5,8 +5,9 @@ import struct
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
+from gateway import register_map
 from gateway.outputs.modbus.regions import Region, View, part
-from gateway.profiles import groups, upstream, values
+from gateway.profiles import groups, values
 from gateway.profiles.points import Point, Type
 from gateway.state.groups import Served
 from gateway.state.live import DeviceState
@@ -93,21 +94,21 @@ class Floats(_Group):
 
 
 class Definition:
-    addresses = upstream.GROUP_DEFINITION
+    addresses = groups.GROUP_DEFINITION
 
     def __init__(self, state: DeviceState) -> None:
         self._served = state.integer_group
 
     def read(self, wanted: range, view: View) -> bytes:
-        words = [self.addresses.start, upstream.GROUP_SCALES.start]
+        words = [self.addresses.start, groups.GROUP_SCALES.start]
         if wanted[-1] >= groups.BASE.register:
-            definition = _known(self._served).padded(upstream.INTEGER_GROUP_SIZE)
+            definition = _known(self._served).padded(groups.INTEGER_GROUP_SIZE)
             words += [definition.base, *definition.sources]
         return part(struct.pack(f">{len(words)}H", *words), self.addresses.start, wanted)
 
 
 class Scales(_Entries):
-    addresses = upstream.GROUP_SCALES
+    addresses = groups.GROUP_SCALES
 
     def _entry(self, index: int, view: View) -> bytes:
         scales = _known(self._state.integer_group).scales
@@ -122,7 +123,7 @@ class PollGroup(_Entries):
 
     @property
     def addresses(self) -> range:
-        return upstream.poll_group_addresses(self._group)
+        return register_map.poll_group_addresses(self._group)
 
     def _entry(self, index: int, view: View) -> bytes:
         return self._raw(self._registers[index], view)

@@ -4,10 +4,11 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from gateway import register_map
 from gateway.config.site import Device, Limits
-from gateway.outputs.modbus.slots import SLOT_FIELDS, SlotField
-from gateway.profiles import groups, upstream
+from gateway.profiles import groups
 from gateway.profiles.points import Format, Point, Type
+from gateway.register_map import SLOT_FIELDS, SlotField
 from gateway.state.live import Flag
 
 _STATUS = (
@@ -79,7 +80,7 @@ def _points(device: Device) -> Iterator[Entry]:
         remarks = [point.description, _FORMATS.get(point.format), _choices(point), _limits(limits)]
         yield Entry(
             section="point" if point.readable else "command",
-            address=upstream.addresses(point).start,
+            address=register_map.addresses(point).start,
             type=Type.U16 if point.type is Type.STATUS else point.type,
             name=point.name,
             unit=_unit(point.unit),
@@ -112,7 +113,7 @@ def _integer_group(device: Device) -> Iterator[Entry]:
         return
     type_ = Type.I16 if group.signed else Type.U16
     open_ended = device.group_writable or not group.entries
-    count = upstream.INTEGER_GROUP_SIZE if open_ended else len(group.entries)
+    count = groups.INTEGER_GROUP_SIZE if open_ended else len(group.entries)
     definer = "a PLC" if device.group_writable else "the meter"
     for index in range(count):
         unit, about = "", f"As {definer} defines it"
@@ -122,7 +123,7 @@ def _integer_group(device: Device) -> Iterator[Entry]:
             about = f"{source.name} x {scale:g}" if source else "Null: reads 0"
             about += ", until a PLC defines another" * device.group_writable
         yield Entry("integer group", group.base + index, type_, f"integer_group_{index + 1}", unit, about)
-    section, definition = "integer group definition", upstream.GROUP_DEFINITION
+    section, definition = "integer group definition", groups.GROUP_DEFINITION
     yield Entry(section, definition[0], Type.U16, "integer_group_definition", "", f"Reads {definition[0]}")
     yield Entry(section, definition[1], Type.U16, "integer_group_scales", "", "Where the scales begin")
     for points, about in (
@@ -140,15 +141,15 @@ def _float_group(device: Device) -> Iterator[Entry]:
     if group is None:
         return
     known = [(_unit(point.unit), point.name) if point else ("", "Null: reads 0") for point in group.entries]
-    for index, remarks in enumerate(known or [("", "As the meter defines it")] * upstream.FLOAT_GROUP_SIZE):
+    for index, remarks in enumerate(known or [("", "As the meter defines it")] * groups.FLOAT_GROUP_SIZE):
         yield Entry("float group", group.base + 2 * index, Type.FLOAT, f"float_group_{index + 1}", *remarks)
 
 
 def _poll_groups(device: Device) -> Iterator[Entry]:
     for group in device.poll_groups:
-        for index, address in enumerate(upstream.poll_group_addresses(group)[::2]):
+        for index, address in enumerate(register_map.poll_group_addresses(group)[::2]):
             word = _POLL_GROUP_WORDS[index] if index < len(_POLL_GROUP_WORDS) else None
-            register = upstream.POLL_GROUP_BASE + upstream.POLL_GROUP_SIZE * (group - 1) + index
+            register = register_map.POLL_GROUP_BASE + groups.POLL_GROUP_SIZE * (group - 1) + index
             about = f"Poll register {register}: {'bits' if word else 'as the meter is set to fill it'}"
             name = f"poll_group_{group}_{word or register}"
             yield Entry("poll group", address, Type.U32 if word else Type.FLOAT, name, "", about)
@@ -156,7 +157,7 @@ def _poll_groups(device: Device) -> Iterator[Entry]:
 
 def _slots(device: Device, count: int) -> Iterator[Entry]:
     for archive in device.archives:
-        slots = upstream.SLOTS[archive]
+        slots = register_map.SLOTS[archive]
         place = f"Slot k of {slots.count}, newest first, is {slots.size} x k above slot 0"
         for field in SLOT_FIELDS[archive]:
             names, unit = _filled_from(device, archive, field)
@@ -176,7 +177,7 @@ def _filled_from(device: Device, archive: str, field: SlotField) -> tuple[str, s
 
 
 def _status() -> Iterator[Entry]:
-    for address, (name, unit, about) in zip(upstream.STATUS_BLOCK, _STATUS, strict=False):
+    for address, (name, unit, about) in zip(register_map.STATUS_BLOCK, _STATUS, strict=False):
         yield Entry("status", address, Type.U16, name, unit, about)
-    about = f"Reads {upstream.CHECK_VALUE} when the PLC has the word order and the offset right"
-    yield Entry("status", upstream.STATUS_BLOCK[-2], Type.FLOAT, "check_value", "", about)
+    about = f"Reads {register_map.CHECK_VALUE} when the PLC has the word order and the offset right"
+    yield Entry("status", register_map.STATUS_BLOCK[-2], Type.FLOAT, "check_value", "", about)

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
-from gateway.profiles import upstream
+from gateway import register_map
 from gateway.profiles.points import Bank, Point
 from gateway.state.live import DeviceState
 from gateway.wire.errors import Code, Refused
-from gateway.wire.orders import WordOrder
+from gateway.wire.word_order import WordOrder
 
 
 @dataclass(slots=True)
@@ -56,9 +56,9 @@ class Points:
     """One bank of a profile. A hole between its points reads as zero, so that block reads work."""
 
     def __init__(self, state: DeviceState, bank: Bank) -> None:
-        self.addresses = upstream.bank_ranges(state.device.profile)[bank]
+        self.addresses = register_map.bank_ranges(state.device.profile)[bank]
         self._state = state
-        self._at = upstream.points_by_address(state.device.profile, bank)
+        self._at = register_map.points_by_address(state.device.profile, bank)
 
     def within(self, wanted: range) -> list[Point]:
         """The readable points that the addresses touch. Raises Refused if one of them is not served."""
@@ -72,7 +72,7 @@ class Points:
         points = self.within(wanted)
         data = bytearray(2 * len(wanted))
         for point, raw in zip(points, view.raws(self._state, points), strict=True):
-            at = upstream.addresses(point)
+            at = register_map.addresses(point)
             shared = range(max(at.start, wanted.start), min(at.stop, wanted.stop))
             words = view.order.arrange(raw) if point.type.wide else raw.rjust(2, b"\0")
             start = 2 * (shared.start - wanted.start)
@@ -87,7 +87,7 @@ class Points:
 
 
 class Status:
-    addresses = upstream.STATUS_BLOCK
+    addresses = register_map.STATUS_BLOCK
 
     def __init__(self, state: DeviceState) -> None:
         self._state = state
@@ -98,10 +98,10 @@ class Status:
         words = struct.pack(
             ">4H", state.presence, int(min(state.silent_for, 65535)), state.polls % 65536, state.flags
         )
-        check = view.order.arrange(struct.pack(">f", upstream.CHECK_VALUE))
+        check = view.order.arrange(struct.pack(">f", register_map.CHECK_VALUE))
         return part(words + check, self.addresses.start, wanted)
 
 
 def point_regions(state: DeviceState) -> Iterator[Points]:
-    banks = upstream.bank_ranges(state.device.profile)
+    banks = register_map.bank_ranges(state.device.profile)
     return (Points(state, bank) for bank in banks if bank is not Bank.BOOLEANS)

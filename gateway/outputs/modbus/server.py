@@ -5,10 +5,10 @@ import asyncio
 from gateway.config.listeners import ModbusSettings
 from gateway.outputs.modbus.connection import Connection
 from gateway.outputs.modbus.responder import Responder
+from gateway.runtime.sockets import cannot_listen
+from gateway.runtime.tasks import Tasks
 from gateway.state.orders import Writes
 from gateway.state.site import SiteState
-from gateway.state.sockets import cannot_listen
-from gateway.state.tasks import Tasks
 
 _GHOST_AFTER = 30.0
 """At the limit, a connection this idle gives way: a PLC that restarts leaves its old one behind."""

@@ -7,71 +7,22 @@ import asyncio
 import contextlib
 import math
 import struct
-from collections.abc import Iterable
-from dataclasses import dataclass
 
 from gateway.outputs.modbus.regions import View, part
-from gateway.profiles.upstream import SLOTS
+from gateway.register_map import CALENDAR, SLOT_FIELDS, SLOTS
+from gateway.runtime.tasks import Tasks
 from gateway.state.live import DeviceState
-from gateway.state.records import Record
 from gateway.state.site import SiteState
-from gateway.state.store import Progress, Reader, StoreError
-from gateway.state.tasks import Tasks
+from gateway.store import Progress, Reader, StoreError
+from gateway.store.records import Record
 from gateway.wire.errors import Code, Refused
 
 _FIRST_FILL = 0.25
 """Seconds that the listeners wait for the slots at start-up. Those not yet filled give exception 11."""
 _RETRY = 2.0
 _CODES = {"float": "f", "u32": "I", "u16": "H"}
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 
-@dataclass(frozen=True, slots=True)
-class SlotField:
-    offset: int
-    type: str
-    names: tuple[str, ...]
-    """The first of these that the record has. Orifice and turbine meters share some places."""
-
-
-def _laid_out(*runs: tuple[str, Iterable[str]]) -> tuple[SlotField, ...]:
-    fields, offset = [], 0
-    for type_, names in runs:
-        for name in names:
-            fields.append(SlotField(offset, type_, tuple(name.split("|"))))
-            offset += 1 if type_ == "u16" else 2
-    return tuple(fields)
-
-
-def _spread(quantity: str) -> list[str]:
-    return [f"{quantity}_{figure}" for figure in ("min", "max", "percent_high", "percent_low")]
-
-
-_FLOW = (
-    ("u32", ("time", "sequence")),
-    ("float", ("volume", "energy", "static_pressure", "differential_pressure", "temperature")),
-    ("float", ("extension", "uncorrected_volume", "pulse_count")),
-    ("u32", ("flow_seconds", "period_seconds", "alarm_bits")),
-    ("u16", _CALENDAR),
-)
-_TURBINE_SPREAD = (*_spread("pulse_count")[:2], *_spread("uncorrected_flow")[2:])
-SLOT_FIELDS = {
-    "hourly": _laid_out(*_FLOW),
-    "daily": _laid_out(
-        *_FLOW,
-        ("float", _spread("static_pressure")),
-        ("float", map("|".join, zip(_spread("differential_pressure"), _TURBINE_SPREAD, strict=True))),
-        ("float", _spread("temperature")),
-        ("u32", ("backflow_seconds", "gas_day")),
-        ("u16", ("contract_hour", "event_sequence", "first_log", "last_log")),
-    ),
-    "events": _laid_out(
-        ("u32", ("time", "sequence")),
-        ("u16", ("code|type_mask", "register")),
-        ("float", ("old", "new")),
-        ("u16", _CALENDAR),
-    ),
-}
 _PACKERS = {
     name: struct.Struct(">" + "".join(_CODES[f.type] for f in each)) for name, each in SLOT_FIELDS.items()
 }
@@ -83,7 +34,7 @@ def flatten(record: Record) -> bytes:
     if record.time is not None and not record.flag:
         known["time"] = record.time
     if record.local_time:
-        known |= zip(_CALENDAR, record.local_time.timetuple(), strict=False)
+        known |= zip(CALENDAR, record.local_time.timetuple(), strict=False)
     if day := record.gas_day:
         known["gas_day"] = day.year * 10000 + day.month * 100 + day.day
     lacking = 0 if record.fields else None

@@ -1,9 +1,9 @@
 """One Modbus TCP unit: a device's whole map, put together from its regions."""
 
+from gateway import register_map
 from gateway.outputs.modbus.groups import group_regions
 from gateway.outputs.modbus.regions import Points, Region, Status, View, point_regions
 from gateway.outputs.modbus.slots import Slots
-from gateway.profiles import upstream
 from gateway.profiles.points import Bank
 from gateway.state.live import DeviceState
 from gateway.wire.errors import Code, Refused
@@ -13,8 +13,8 @@ class Unit:
     def __init__(self, state: DeviceState) -> None:
         self.state = state
         self.regions: list[Region] = [*point_regions(state), Status(state), *group_regions(state)]
-        self.regions += [Slots(state, archive) for archive in upstream.SLOTS]
-        has_bits = Bank.BOOLEANS in upstream.bank_ranges(state.device.profile)
+        self.regions += [Slots(state, archive) for archive in register_map.SLOTS]
+        has_bits = Bank.BOOLEANS in register_map.bank_ranges(state.device.profile)
         self.bits = Points(state, Bank.BOOLEANS) if has_bits else None
 
     def read_registers(self, wanted: range, view: View) -> bytes:

@@ -3,8 +3,9 @@
 import struct
 from collections.abc import Mapping
 
+from gateway import register_map
 from gateway.config.listeners import ModbusSettings
-from gateway.profiles import groups, upstream
+from gateway.profiles import groups
 from gateway.profiles.points import Bank, Point
 from gateway.profiles.profile import Profile
 from gateway.state.live import DeviceState
@@ -52,8 +53,10 @@ def _cells(pdu: bytes) -> list[bytes]:
 
 
 def _points(profile: Profile, *, bits: bool) -> list[Mapping[int, Point]]:
-    banks = [bank for bank in upstream.bank_ranges(profile) if (bank is Bank.BOOLEANS) == bits]
-    return [upstream.points_by_address(profile, bank) for bank in banks] + [groups.DEFINITION] * (not bits)
+    banks = [bank for bank in register_map.bank_ranges(profile) if (bank is Bank.BOOLEANS) == bits]
+    return [register_map.points_by_address(profile, bank) for bank in banks] + [groups.DEFINITION] * (
+        not bits
+    )
 
 
 def _gather(
@@ -68,9 +71,9 @@ def _gather(
         point = next((bank[address] for bank in banks if address in bank), None)
         if point is None:
             faults.append(f"there is nothing to write at {address}")
-        elif not all(at in cells for at in upstream.addresses(point)):
+        elif not all(at in cells for at in register_map.addresses(point)):
             faults.append(f"only a part of {point.name} is written; write all of its registers at once")
         elif point not in changes:
-            data = b"".join(cells[at] for at in upstream.addresses(point))
+            data = b"".join(cells[at] for at in register_map.addresses(point))
             changes[point] = settings.word_order.arrange(data) if point.type.wide else data
     return Refused(Code.ILLEGAL_ADDRESS, faults[0]) if faults else None

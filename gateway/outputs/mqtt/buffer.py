@@ -5,7 +5,7 @@ import contextlib
 from collections.abc import Iterable
 from itertools import count, islice
 
-from gateway.state.store import Message, Store, StoreError
+from gateway.store import Message, Store, StoreError
 
 _MEMORY = 1 << 20
 """Bytes of samples held in memory. Past it the oldest go."""

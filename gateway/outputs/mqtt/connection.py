@@ -16,10 +16,10 @@ from gateway.outputs.mqtt.client import Client, Packet
 from gateway.outputs.mqtt.faults import Closed, Fault, Leaving, Rejected, Silent
 from gateway.outputs.mqtt.refusals import Refusals
 from gateway.profiles.points import Point
+from gateway.runtime.tasks import Tasks
 from gateway.state.brokers import BrokerState
 from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
-from gateway.state.tasks import Tasks
 
 log = logging.getLogger("wellgate")
 

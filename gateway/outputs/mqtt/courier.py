@@ -7,7 +7,7 @@ from functools import partial
 from typing import Protocol
 
 from gateway.outputs.mqtt.client import Client, Packet, Receipt
-from gateway.state.store import Message, StoreError
+from gateway.store import Message, StoreError
 
 _BATCH = 100
 _FIRST_PAUSE = 1.0

@@ -14,7 +14,7 @@ from gateway.outputs.mqtt.feed import Feed
 from gateway.profiles.points import Point
 from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
-from gateway.state.store import StoreError
+from gateway.store import StoreError
 
 _SAVE_EVERY = 10.0
 """Seconds between writes of buffered samples: what a power cut in an outage can cost."""

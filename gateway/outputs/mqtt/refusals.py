@@ -7,8 +7,8 @@ connect would keep every other topic from getting through, so it rests, and is t
 import asyncio
 from dataclasses import dataclass
 
+from gateway.runtime.problems import Problems
 from gateway.state.brokers import BrokerState
-from gateway.state.problems import Problems
 
 _FIRST_REST = 1.0
 _LONGEST_REST = 300.0

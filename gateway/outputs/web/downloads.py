@@ -10,8 +10,8 @@ from typing import Any
 
 from gateway.config.site import Device
 from gateway.outputs.web.secrecy import without_secrets
-from gateway.state.records_csv import csv_lines
-from gateway.state.store import open_reader
+from gateway.store import open_reader
+from gateway.store.records_csv import csv_lines
 
 _LINES_A_CHUNK = 200
 _UTF8_MARK = "\ufeff"

@@ -6,8 +6,8 @@ from typing import Any, Self
 
 from gateway.config.site import Device
 from gateway.outputs.web.secrecy import without_secrets
-from gateway.state.records import Entry, Gap, Record
-from gateway.state.store import Reader
+from gateway.store import Reader
+from gateway.store.records import Entry, Gap, Record
 
 _PLOTTED = {"hourly": 7 * 24, "daily": 62}
 LISTED = 50

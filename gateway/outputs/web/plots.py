@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta, tzinfo
 
-from gateway.state.records import Record
+from gateway.store.records import Record
 
 _FIELDS = ("volume", "static_pressure", "differential_pressure")
 _HOUR, _DAY = 3600, 86400

@@ -17,6 +17,8 @@ from starlette.requests import Request
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 from starlette.routing import Route
 
+from gateway.inputs.errors import quote as quoted
+from gateway.inputs.errors import suggest
 from gateway.outputs.web import pages
 from gateway.outputs.web.downloads import stream_csv
 from gateway.outputs.web.guard import HEALTH
@@ -24,12 +26,10 @@ from gateway.outputs.web.history import History
 from gateway.outputs.web.secrecy import recent_frames
 from gateway.outputs.web.views import DeviceView, SiteView, point_views, points_at
 from gateway.profiles.dialect import ARCHIVES
-from gateway.profiles.errors import quote as quoted
-from gateway.profiles.errors import suggest
 from gateway.state.live import DeviceState
-from gateway.state.records import Gap, Write
 from gateway.state.site import SiteState
-from gateway.state.store import Reader, StoreError
+from gateway.store import Reader, StoreError
+from gateway.store.records import Gap, Write
 
 _TOPICS = (*ARCHIVES, Gap.topic, Write.topic)
 _PARTS = ("live", "settings", "history", "traffic")

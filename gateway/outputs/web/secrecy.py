@@ -12,7 +12,7 @@ from gateway.profiles.points import Format, Point
 from gateway.state.live import DeviceState
 from gateway.state.traffic import Traced
 from gateway.wire import requests
-from gateway.wire.orders import WordOrder
+from gateway.wire.word_order import WordOrder
 
 HIDDEN = "hidden"
 _ANYWHERE = range(65536)

@@ -14,8 +14,8 @@ from uvicorn.server import ServerState
 from gateway.config.listeners import WebSettings
 from gateway.outputs.web.guard import Guard
 from gateway.outputs.web.routes import Routes
+from gateway.runtime.sockets import cannot_listen, keep_alive
 from gateway.state.site import SiteState
-from gateway.state.sockets import cannot_listen, keep_alive
 
 MOST_CONNECTIONS = 64
 _IDLE_SECONDS = 30

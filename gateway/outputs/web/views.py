@@ -5,17 +5,17 @@ from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
+from gateway import register_map
 from gateway.config.site import Device, Site
-from gateway.profiles import upstream
 from gateway.profiles.points import Bank, Format, Point, Rate
 from gateway.profiles.times import iso_utc
 from gateway.profiles.values import Value
+from gateway.runtime.problems import Problem
 from gateway.state.brokers import BrokerState
 from gateway.state.live import DeviceState, Presence, Sample
-from gateway.state.problems import Problem
 from gateway.state.site import SiteState
-from gateway.state.store import Backlog
 from gateway.state.traffic import Counters, LineState
+from gateway.store import Backlog
 
 _HEADLINES = (
     "flow_rate",
@@ -53,7 +53,7 @@ def point_views(site: Site, state: DeviceState, points: Iterable[Point]) -> list
     def address(point: Point) -> int | None:
         if point.bank is Bank.DERIVED or not site.modbus:
             return None
-        return upstream.addresses(point).start - site.modbus[0].zero_based
+        return register_map.addresses(point).start - site.modbus[0].zero_based
 
     return [PointView(p, state.sample(p), state.unit(p), p in state.refused, address(p)) for p in points]
 

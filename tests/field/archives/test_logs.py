@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from gateway.simulator import Faults, Quirks
-from gateway.state.store.files import STORE_FILE
+from gateway.store.files import STORE_FILE
 from gateway.wire.framing import Framing
 from tests.support.archives import (
     ARCHIVES,

@@ -6,7 +6,7 @@ import random
 import pytest
 
 from gateway.simulator import Faults, Quirks
-from gateway.state.store import open_reader
+from gateway.store import open_reader
 from tests.support.archives import POLL, address_of, before_answering, collect, collecting, gaps, raws, stored
 from tests.support.disk import disk_full
 from tests.support.rig import meter

@@ -7,8 +7,8 @@ import struct
 import pytest
 
 from gateway.config.load import build_site
+from gateway.inputs.errors import InputError
 from gateway.profiles.addressing import RP16_MODES
-from gateway.profiles.errors import InputError
 from gateway.profiles.groups import scaled
 from gateway.wire.errors import Refused
 from tests.support.rig import meter, running, site_document, until

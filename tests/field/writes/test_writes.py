@@ -9,10 +9,10 @@ import pytest
 
 from gateway.config.load import build_site
 from gateway.field.writes.desk import LONGEST_QUEUE
+from gateway.inputs.errors import InputError
 from gateway.profiles.clocks import DRIFT
-from gateway.profiles.errors import InputError
 from gateway.simulator import Faults
-from gateway.state.store import StoreError
+from gateway.store import StoreError
 from tests.support.rig import meter, running, site_document, until
 from tests.support.virtual import virtual
 from tests.support.writing import ask, float_at, floats, journal, outcomes, sent, words, write, write_bit

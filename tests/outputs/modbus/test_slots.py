@@ -6,10 +6,10 @@ from datetime import date, datetime
 
 import pytest
 
-from gateway.outputs.modbus.slots import SLOT_FIELDS, flatten
-from gateway.profiles.upstream import SLOTS
+from gateway.outputs.modbus.slots import flatten
+from gateway.register_map import SLOT_FIELDS, SLOTS
 from gateway.simulator import Quirks
-from gateway.state.records import Record
+from gateway.store.records import Record
 from gateway.wire.errors import Refused
 from tests.support.archives import POLL, collect, collecting, stored
 from tests.support.disk import disk_full

@@ -5,7 +5,7 @@ import struct
 
 from pymodbus.client import AsyncModbusTcpClient
 
-from gateway.field.arbiter import Priority
+from gateway.field.line.arbiter import Priority
 from tests.support.broker import Mosquitto, subscribed
 from tests.support.programs import call, need
 from tests.support.rig import free_port, meter, running, until

@@ -3,8 +3,8 @@
 from datetime import datetime
 
 from gateway.config.load import build_site
-from gateway.state.records import Record
-from gateway.state.store import Progress
+from gateway.store import Progress
+from gateway.store.records import Record
 from tests.support.rig import meter, running
 
 QUICK = {"timeout": 1.5, "retry": 0.2}

@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from gateway.profiles.errors import InputError
+from gateway.inputs.errors import InputError
 from gateway.simulator import SimulatedLine, TcpServer
 from tests.outputs.mqtt.sites import DEVICE, site, store_records, well
 from tests.support.broker import Link, Mosquitto, subscribed

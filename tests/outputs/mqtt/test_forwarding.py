@@ -3,8 +3,8 @@
 import json
 
 from gateway.outputs.mqtt.buffer import SampleBuffer
-from gateway.state.records import Gap, GapReason, Outcome, Write
-from gateway.state.store import Progress, open_reader
+from gateway.store import Progress, open_reader
+from gateway.store.records import Gap, GapReason, Outcome, Write
 from tests.outputs.mqtt.sites import has, site, store_records, well
 from tests.support.broker import Mosquitto, subscribed
 from tests.support.disk import disk_full

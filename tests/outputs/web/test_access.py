@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 from gateway.config.load import build_site
+from gateway.inputs.errors import InputError
 from gateway.outputs.web.server import MOST_CONNECTIONS
-from gateway.profiles.errors import InputError
 from tests.support.programs import call, to_toml, wellgate
 from tests.support.rig import free_port, meter, site_document
 from tests.support.web import Page, serving

@@ -9,8 +9,8 @@ import time
 from prometheus_client.parser import text_string_to_metric_families
 
 from gateway.profiles.loader import builtin_names
-from gateway.state.records import Edge, Gap, GapReason, Outcome, Write
-from gateway.state.store import Progress
+from gateway.store import Progress
+from gateway.store.records import Edge, Gap, GapReason, Outcome, Write
 from tests.support.programs import mbpoll, to_toml, wellgate
 from tests.support.rig import free_port, meter, until
 from tests.support.web import serving

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from gateway.outputs.web import wording
 from gateway.outputs.web.plots import plots_of
-from gateway.state.records import Record
+from gateway.store.records import Record
 
 
 def hourly(hour, unit="psia", **fields):

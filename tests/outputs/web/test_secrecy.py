@@ -4,8 +4,8 @@ import re
 
 import pytest
 
-from gateway.state.records import Outcome, Write
 from gateway.state.traffic import Traced
+from gateway.store.records import Outcome, Write
 from gateway.wire import requests
 from gateway.wire.framing import Framing
 from tests.support.rig import meter, until

@@ -11,7 +11,7 @@ from gateway.profiles.records import STAMP_FIELDS
 from gateway.profiles.records_layout import Field
 from gateway.profiles.values import Value
 from gateway.state.live import NOT_YET_HEARD, DeviceState, Presence, Quality
-from gateway.state.records import Record
+from gateway.store.records import Record
 
 _NAMED_BITS = {"alarm_bits": "alarms", "type_mask": "types"}
 _FIELD_TYPES = {"float": DataType.FLOAT, "u32": DataType.INT64}

@@ -8,8 +8,8 @@ import contextlib
 from collections import deque
 from collections.abc import Collection
 
-from gateway.state.records import Record
-from gateway.state.store import Store, StoreError
+from gateway.store import Store, StoreError
+from gateway.store.records import Record
 
 OVERLAP = 10
 _BATCH = 50

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from google.protobuf.message import DecodeError
 
+from gateway.inputs.errors import quote
 from gateway.outputs.mqtt.sparkplug.schema import Payload
-from gateway.profiles.errors import quote
 
 REBIRTH = "Node Control/Rebirth"
 _LONGEST = 65536

@@ -10,6 +10,7 @@ from collections.abc import Collection
 from paho.mqtt.client import MQTTMessage
 
 from gateway.config.brokers import SparkplugSettings
+from gateway.inputs.errors import quote
 from gateway.outputs.mqtt.client import Client, Packet
 from gateway.outputs.mqtt.connection import Connection, together
 from gateway.outputs.mqtt.faults import Leaving
@@ -17,11 +18,10 @@ from gateway.outputs.mqtt.sparkplug import inbox
 from gateway.outputs.mqtt.sparkplug.device import Device
 from gateway.outputs.mqtt.sparkplug.metrics import encode
 from gateway.outputs.mqtt.sparkplug.session import Session, bd_seq_metric
-from gateway.profiles.errors import quote
 from gateway.profiles.points import Point
 from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
-from gateway.state.store import StoreError
+from gateway.store import StoreError
 
 log = logging.getLogger("wellgate")
 

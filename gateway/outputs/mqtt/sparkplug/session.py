@@ -9,7 +9,7 @@ from gateway.outputs.mqtt.sparkplug.history import History
 from gateway.outputs.mqtt.sparkplug.inbox import REBIRTH
 from gateway.outputs.mqtt.sparkplug.metrics import Metric, encode
 from gateway.outputs.mqtt.sparkplug.schema import DataType
-from gateway.state.store import Store, StoreError
+from gateway.store import Store, StoreError
 from gateway.version import __version__
 
 _FIRST_POLLS = 10.0

@@ -1,0 +1,244 @@
+"""One transaction on a line: keep the gap, send, and pick the reply out of whatever comes back."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gateway.config.line import LineSettings
+from gateway.field.line.echo import Echo
+from gateway.field.line.ledger import Entry, Ledger, Verdict
+from gateway.field.line.links import Link
+from gateway.state.traffic import Traced, Traffic
+from gateway.wire.errors import Ambiguous, Garbled, LinkDown, NoAnswer, Refused, Silence, WrongLength
+from gateway.wire.framing import Frame, find_reply
+from gateway.wire.requests import BROADCAST, Request, is_exception, reply_data
+
+Tracer = Callable[[Traced], None]
+
+_LONGEST_FRAME = 530
+_MOST_TIMEOUTS = 10
+"""A reply that keeps trickling in gets this many timeouts in all."""
+_LEAST_PATIENCE = 0.05
+_REMARKS = {
+    Verdict.ANSWER: "",
+    Verdict.AMBIGUOUS: "set aside, as it may answer an earlier request",
+    Verdict.TWIN: "set aside, as it equals the last reply",
+    Verdict.LATE: "late or doubled, set aside",
+    Verdict.STRAY: "fits no request, set aside",
+}
+
+
+@dataclass(eq=False, slots=True)
+class Peer:
+    """One meter, as the line knows it."""
+
+    address: int
+    ledger: Ledger
+    traffic: Traffic
+    meter: object
+    """Stands for the meter itself, which keeps its order of replies when a reload gives it a new Peer."""
+
+
+@dataclass(eq=False, slots=True)
+class _Exchange:
+    peer: Peer
+    entry: Entry
+    outcome: asyncio.Future[bytes | NoAnswer]
+    sent: float
+    deadline: float
+    failure: NoAnswer | None = None
+    twin: bool = False
+    timer: asyncio.TimerHandle | None = None
+
+
+class Master:
+    """The caller makes sure that only one request is under way at a time."""
+
+    def __init__(self, settings: LineSettings, echo: Echo, tracer: Tracer | None = None) -> None:
+        self.link: Link | None = None
+        self.link_lost = asyncio.Event()
+        self.why_down = f"{settings.port} is not open yet"
+        self.heard_at = -math.inf
+        self._settings = settings
+        self._timing = settings.timing
+        self._echo = echo
+        self._tracer = tracer
+        self._loop = asyncio.get_running_loop()
+        self._peers: dict[int, Peer] = {}
+        self._buffer = b""
+        self._searched = 0
+        self._sent_until = -math.inf
+        self._current: _Exchange | None = None
+
+    def peer(self, address: int, traffic: Traffic, radio_group: int | None = None) -> Peer:
+        known = self._peers.get(address)
+        ledger = known.ledger if known else Ledger(self._settings.max_reply_delay)
+        self._peers[address] = Peer(address, ledger, traffic, (address, radio_group))
+        return self._peers[address]
+
+    async def exchange(self, peer: Peer, request: Request, asker: object) -> bytes:
+        """The data of the meter's reply. Raises Refused or NoAnswer."""
+        link = await self._quiet_link()
+        settings, timing, now = self._settings, self._timing, self._loop.time()
+        allowed = timing.frame(len(request.pdu)) + timing.frame(request.longest_reply) + settings.timeout
+        allowed += (settings.rts_lead or 0) + (settings.rts_tail or 0)
+        entry = Entry(request, peer.meter, asker, now + allowed + settings.max_reply_delay)
+        exchange = _Exchange(peer, entry, self._loop.create_future(), now, now + allowed)
+        self._peers[peer.address], self._current = peer, exchange
+        peer.ledger.note(entry)
+        peer.traffic.counters.requests += 1
+        try:
+            self._wait_until(exchange, exchange.deadline)
+            await self._send(link, peer.address, request)
+            reply = await exchange.outcome
+        finally:
+            self._current = None
+            if exchange.timer:
+                exchange.timer.cancel()
+        if isinstance(reply, NoAnswer):
+            raise reply
+        if is_exception(reply):
+            peer.traffic.counters.exceptions += 1
+            raise Refused(reply[1])
+        peer.traffic.counters.replies += 1
+        return reply_data(reply)
+
+    async def broadcast(self, request: Request) -> None:
+        await self._send(await self._quiet_link(), BROADCAST, request)
+
+    def received(self, data: bytes) -> None:
+        self.heard_at = self._loop.time()
+        self._buffer += data
+        if (stripped := self._echo.strip(self._buffer, self.heard_at)) is None:
+            return
+        if len(stripped) < len(self._buffer):
+            self._trace(
+                self._current.peer if self._current else None, self._echo.frame, remark="our own echo"
+            )
+            self._searched = 0
+        self._buffer = stripped
+        framing = self._settings.framing
+        while isinstance(found := find_reply(framing, self._buffer, self._awaited, self._searched), Frame):
+            self._judge(found, self._buffer[found.start : found.end])
+            self._buffer, self._searched = self._buffer[found.end :], 0
+        self._buffer = self._buffer[-_LONGEST_FRAME:]
+        self._searched = 0 if found.begun else len(self._buffer)
+        if found.begun and (exchange := self._current) and not exchange.failure:
+            timeout = self._settings.timeout
+            latest = exchange.sent + _MOST_TIMEOUTS * timeout
+            exchange.deadline = max(exchange.deadline, min(self.heard_at + timeout, latest))
+
+    def lost(self, reason: str) -> None:
+        if self.link:
+            self.link, self.why_down = None, f"lost {self._settings.port}: {reason}"
+        self.link_lost.set()
+        if self._current and not self._current.outcome.done():
+            self._current.outcome.set_result(LinkDown(self.why_down))
+
+    async def _quiet_link(self) -> Link:
+        """Wait out the frame gap. A line that never falls quiet is spoken on after one timeout."""
+        gap = self._timing.gap + self._settings.turnaround
+        latest = max(self._loop.time(), self._sent_until) + gap + self._settings.timeout
+        while (wait := min(max(self.heard_at, self._sent_until) + gap, latest) - self._loop.time()) > 1e-6:
+            await asyncio.sleep(wait)
+        if self.link is None:
+            raise LinkDown(self.why_down)
+        return self.link
+
+    async def _send(self, link: Link, address: int, request: Request) -> None:
+        frame = self._settings.framing.frame(address, request.pdu)
+        self._buffer, self._searched = b"", 0
+        self._echo.sending(frame, request, self._loop.time())
+        self._sent_until = self._loop.time() + len(frame) * self._timing.character
+        self._trace(self._peers.get(address), frame, sent=True, address=address, pdu=request.pdu)
+        await link.send(frame)
+
+    def _awaited(self, address: int, function: int, first: int) -> int | None:
+        if self._current is None or address != self._current.peer.address:
+            return None
+        return self._current.entry.request.reply_length(function, first)
+
+    def _judge(self, frame: Frame, data: bytes) -> None:
+        peer, exchange = self._peers.get(frame.address), self._current
+        if exchange and (exchange.peer is not peer or exchange.outcome.done()):
+            exchange = None
+        if peer is None:
+            self._trace(None, data, address=frame.address, pdu=frame.pdu, remark="not one of our meters")
+            return
+        verdict = peer.ledger.hear(frame.pdu, exchange.entry if exchange else None, self.heard_at)
+        self._trace(peer, data, address=frame.address, pdu=frame.pdu, remark=_REMARKS[verdict])
+        if exchange is None or not self._bears_on(exchange, verdict, frame.pdu):
+            peer.traffic.counters.late_replies += 1
+
+    def _bears_on(self, exchange: _Exchange, verdict: Verdict, reply: bytes) -> bool:
+        """Act on a frame from the meter that was asked. False if it, or a twin before it, came late."""
+        on_time = not exchange.twin
+        exchange.twin = verdict is Verdict.TWIN
+        if verdict is Verdict.ANSWER:
+            self._sent_until = -math.inf  # It has answered, so the request has left the wire.
+            self._echo.answered(self._settings.framing.frame_size(len(reply)), self.heard_at - exchange.sent)
+            exchange.outcome.set_result(reply)
+        elif verdict in (Verdict.AMBIGUOUS, Verdict.TWIN):
+            said = f"its reply, {Refused(reply[1])}," if is_exception(reply) else "its reply"
+            self._give_up_soon(exchange, Ambiguous(f"{said} cannot be told from a late or doubled one"))
+            return on_time and exchange.twin
+        elif verdict is Verdict.STRAY and (wrong := _wrong_length(exchange.entry.request, reply)):
+            self._give_up_soon(exchange, wrong)
+        else:
+            return False
+        return on_time
+
+    def _give_up_soon(self, exchange: _Exchange, failure: NoAnswer) -> None:
+        """That frame was probably the reply. Leave time for another, so as not to talk over it."""
+        exchange.failure = failure
+        patience = _LEAST_PATIENCE + 2 * (self.heard_at - exchange.sent)
+        self._wait_until(exchange, min(exchange.deadline, self.heard_at + patience))
+
+    def _wait_until(self, exchange: _Exchange, deadline: float) -> None:
+        if exchange.timer:
+            exchange.timer.cancel()
+        exchange.deadline = deadline
+        exchange.timer = self._loop.call_at(deadline, self._time_out, exchange, deadline)
+
+    def _time_out(self, exchange: _Exchange, deadline: float) -> None:
+        if exchange.outcome.done():
+            return
+        if exchange.deadline > deadline:
+            self._wait_until(exchange, exchange.deadline)
+            return
+        counters, failure = exchange.peer.traffic.counters, exchange.failure
+        if isinstance(failure, WrongLength):
+            counters.wrong_lengths += 1
+        elif failure is None and self._buffer:
+            counters.bad_checksums += 1
+            failure = Garbled("bytes came, but no frame with a good checksum")
+        elif failure is None:
+            counters.silences += 1
+            failure = Silence(f"no reply within {self._settings.timeout:g} s")
+        self._trace(exchange.peer, self._buffer[-64:], remark=str(failure))
+        exchange.outcome.set_result(failure)
+
+    def _trace(
+        self,
+        peer: Peer | None,
+        data: bytes,
+        *,
+        sent: bool = False,
+        address: int | None = None,
+        pdu: bytes = b"",
+        remark: str = "",
+    ) -> None:
+        line = self._settings
+        traced = Traced(time.time(), line.name, line.framing, sent, data, address, pdu, remark)
+        if peer:
+            peer.traffic.frames.append(traced)
+        if self._tracer:
+            self._tracer(traced)
+
+
+def _wrong_length(request: Request, reply: bytes) -> WrongLength | None:
+    if reply[0] != request.function or not request.sizes:
+        return None
+    return WrongLength(len(reply_data(reply)), request.sizes)

@@ -1,0 +1,1 @@
+"""One meter: its life from unheard to identified, its retries, and the limits that it has shown."""

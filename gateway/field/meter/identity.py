@@ -1,0 +1,219 @@
+"""Is this the meter that the site file describes, addressed the way it is set?
+
+A wrong offset or word order gives sound replies with wrong numbers. So the profile's checks are read
+first, and when one fails, the other ways of addressing are tried to see whether one does better.
+"""
+
+import asyncio
+import contextlib
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+from gateway.config.site import Device
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.blocks import Block
+from gateway.field.meter.channel import Channel
+from gateway.profiles import values
+from gateway.profiles.addressing import RP16_MODES, Addressing
+from gateway.profiles.loader import builtin_names, load_profile
+from gateway.profiles.points import Point, Type
+from gateway.profiles.profile import Check, Profile
+from gateway.wire.errors import Code, LineError, Refused, Silence, WrongLength
+
+_PADDED_TEXT = re.compile(rb"[ -~]*\0*")
+_LONGEST_RUN = 100
+"""Data bytes, within every dialect's limit."""
+
+
+class Mismatch(LineError):
+    def __init__(self, evidence: str, cure: str) -> None:
+        self.cure = cure
+        super().__init__(f"wrong profile, address offset or rp16: {evidence}")
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    check: Check
+    passed: bool
+    evidence: str
+    decisive: bool = False
+    """It failed in a way that no rightly addressed meter of this model could."""
+    raw: bytes | None = None
+    error: LineError | None = None
+
+    @property
+    def failed(self) -> bool:
+        unset = self.check.may_be_unset and self.raw is not None and not any(self.raw)
+        return not self.passed and not unset
+
+
+def _fault(check: Check, point: Point, raw: bytes, address: int) -> str:
+    """What is wrong with a reading; empty when nothing is."""
+    if point.type.textual:
+        return "" if point.type is Type.UCS2 or _PADDED_TEXT.fullmatch(raw) else "is not text"
+    value = values.number(point, raw)
+    if check.own_address and value != address:
+        return f"reads {value:g}, not {address}"
+    if not check.min <= value <= check.max:
+        return f"reads {value:g}, not {check.min:g}" + (
+            f" to {check.max:g}" if check.max != check.min else ""
+        )
+    return f"reads {value:g}, not a multiple of {check.step}" if check.step and value % check.step else ""
+
+
+async def examine(
+    channel: Channel, profile: Profile, addressing: Addressing, priority: Priority, since: float | None = None
+) -> list[Finding]:
+    """Read a profile's checks with one way of addressing. Raises NoAnswer."""
+    checks = {profile.points[check.point]: check for check in profile.identity.checks}
+    findings: list[Finding] = []
+    for run in _runs([point for point in checks if addressing.reaches(point.bank, point.register)]):
+        block = Block(addressing, run)
+        try:
+            raws = block.cut(await channel.fetch(block, priority, since))
+        except (WrongLength, Refused) as error:
+            code = error.code if isinstance(error, Refused) else None
+            if code and code > Code.ILLEGAL_VALUE:
+                raise
+            for point in run:
+                decisive = checks[point].required or code in (None, Code.ILLEGAL_FUNCTION)
+                evidence = f"for {point.name} ({point.register}), {error}"
+                findings.append(Finding(checks[point], False, evidence, decisive, error=error))
+            if code == Code.ILLEGAL_FUNCTION:
+                break
+        else:
+            findings += [_judge(checks[point], point, raw, channel.address) for point, raw in raws.items()]
+    return findings
+
+
+def _runs(points: list[Point]) -> list[list[Point]]:
+    """Neighbours are read together."""
+    runs: list[list[Point]] = []
+    for point in points:
+        run = runs[-1] if runs else []
+        if (
+            run
+            and run[-1].registers.stop == point.register
+            and sum(p.size for p in (*run, point)) <= _LONGEST_RUN
+        ):
+            run.append(point)
+        else:
+            runs.append([point])
+    return runs
+
+
+def _judge(check: Check, point: Point, raw: bytes, address: int) -> Finding:
+    fault = _fault(check, point, raw, address)
+    sound = "is text" if point.type.textual else f"reads {values.number(point, raw):g}"
+    evidence = f"{point.name} ({point.register}) {fault or sound}"
+    return Finding(check, not fault, evidence, check.required and bool(fault), raw)
+
+
+def _passes(findings: list[Finding]) -> int:
+    return sum(found.passed for found in findings)
+
+
+def _cure(setting: str) -> str:
+    return f"the meter answers rightly with {setting}; set that"
+
+
+class Verifier:
+    def __init__(self, device: Device, channel: Channel) -> None:
+        self._device = device
+        self._channel = channel
+        self._passed: dict[Point, Check] = {}
+        self._excused: list[Check] = []
+
+    async def verify(self, priority: Priority, since: float | None = None) -> dict[Point, bytes]:
+        """Returns the text that it read. Raises Mismatch, or NoAnswer."""
+        profile, addressing = self._device.profile, self._device.addressing
+        findings = await examine(self._channel, profile, addressing, priority, since)
+        failed = sorted((found for found in findings if found.failed), key=lambda found: not found.decisive)
+        checks = [found.check for found in failed]
+        if failed and (failed[0].decisive or checks != self._excused):
+            cure = await self._other_maker(priority) or await self._other_addressing(findings, priority)
+            if cure or failed[0].decisive:
+                raise Mismatch(failed[0].evidence, cure or "run `wellgate probe` to find the right settings")
+        elif not failed and (shift := await self._hidden_shift(findings, priority)):
+            raise shift
+        # With nothing better on offer, a failed check is a flat battery or a clock that was never set.
+        self._excused = checks
+        self._passed = {profile.points[found.check.point]: found.check for found in findings if found.passed}
+        raws = {profile.points[found.check.point]: found.raw for found in findings}
+        return {point: raw for point, raw in raws.items() if raw is not None and point.type.textual}
+
+    def contradicted(self, raws: Mapping[Point, bytes | None]) -> bool:
+        """Whether a check that held has stopped holding. None stands for a refusal."""
+        return any(
+            (raw := raws[point]) is None or _fault(check, point, raw, self._device.address)
+            for point, check in self._passed.items()
+            if point in raws
+        )
+
+    async def _hidden_shift(self, findings: list[Finding], priority: Priority) -> Mismatch | None:
+        """A zero in place of the meter's own address may be unset, or be the register beside it.
+
+        One register off and with the words swapped, longs and floats are nearly right and pass every check.
+        """
+        device = self._device
+        unset = next((found for found in findings if found.check.own_address and not found.passed), None)
+        if unset is None:
+            return None
+        point, ours = device.profile.points[unset.check.point], device.addressing
+        for other, setting in self._alternatives(findings):
+            if other.offset == ours.offset or other.order is ours.order:
+                continue
+            block = Block(other, [point])
+            with contextlib.suppress(Refused):
+                raw = block.cut(await self._channel.fetch(block, priority))[point]
+                if _fault(unset.check, point, raw, device.address):
+                    continue
+                if await self._score(device.profile, other, priority) > _passes(findings):
+                    return Mismatch(unset.evidence, _cure(setting))
+        return None
+
+    async def _other_maker(self, priority: Priority) -> str | None:
+        device = self._device
+        for profile in map(load_profile, builtin_names()):
+            has_id = any(check.required for check in profile.identity.checks)
+            unrelated = not set(profile.folders) & set(device.profile.folders)
+            if has_id and unrelated and await self._score(profile, Addressing(profile.dialect), priority):
+                return f'the meter has the maker\'s id of another model; try profile = "{profile.name}"'
+        return None
+
+    async def _other_addressing(self, findings: list[Finding], priority: Priority) -> str | None:
+        errors = [found.error for found in findings]
+        if any(isinstance(error, Refused) and error.code == Code.ILLEGAL_FUNCTION for error in errors):
+            return None
+        # One lucky check proves nothing when there are several.
+        best, cure = max(_passes(findings), min(1, len(findings) - 1)), None
+        for addressing, setting in self._alternatives(findings):
+            if (score := await self._score(self._device.profile, addressing, priority)) > best:
+                best, cure = score, _cure(setting)
+            if best == len(findings):
+                break
+        return cure
+
+    def _alternatives(self, findings: list[Finding]) -> Iterator[tuple[Addressing, str]]:
+        device = self._device
+        dialect, ours = device.dialect, device.addressing
+        wide = (found for found in findings if device.profile.points[found.check.point].type.wide)
+        width_is_right = any(found.raw is not None for found in wide)
+        for mode in RP16_MODES if dialect.has_rp16 else ():
+            other = Addressing(dialect, mode)
+            if other != ours and (other.pairs == ours.pairs or not width_is_right):
+                yield other, f"rp16 = {mode}"
+        offset, usual = dialect.address_offset, device.profile.dialect.address_offset
+        for shift in dict.fromkeys([usual] if dialect.has_rp16 else [usual, offset + 1, offset - 1]):
+            if shift != offset:
+                shifted = dialect.model_copy(update={"address_offset": shift})
+                yield Addressing(shifted, ours.rp16), f"address_offset = {shift} under [device.dialect]"
+
+    async def _score(self, profile: Profile, addressing: Addressing, priority: Priority) -> int:
+        try:
+            return _passes(await examine(self._channel, profile, addressing, priority))
+        except Silence:
+            # Some meters ignore an address that they lack. If this one has gone, the probe says so.
+            await self._channel.probe(priority, asyncio.get_running_loop().time())
+            return 0

@@ -1,0 +1,1 @@
+"""Keeping a meter's live and slow points fresh."""

@@ -1,0 +1,1 @@
+"""What all running parts share: tasks, backoff, sockets, problems and deadlines."""
