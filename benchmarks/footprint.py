@@ -13,8 +13,8 @@ import sys
 
 from benchmarks.measure import core_shares, gateway_process, in_a_folder, memory_mib, meters_on_a_pty
 from gateway.config.load import build_site
-from gateway.field.meter.meter import polled_points
 from gateway.field.meter.planner import Costs, Rules, plan
+from gateway.field.meter.polled import polled_points
 from gateway.profiles.points import Bank, Rate
 from tests.support.archives import ARCHIVES
 from tests.support.broker import Mosquitto, subscribed

@@ -7,7 +7,6 @@ turnaround. Anything else that the gateway sends, and every delay in it or the s
 import asyncio
 
 from benchmarks.measure import in_a_folder
-from gateway.profiles.points import Rate
 from tests.support.rig import meter, running
 
 BAUD, TURNAROUND, SECONDS = 9600, 0.02, 60
@@ -23,7 +22,7 @@ async def flat_out(folder):
         rig.gateway.state.subscribe(lambda *_: polled.append(loop.time()))
         await asyncio.sleep(SECONDS)
         first = rig.gateway.meters["m1"]
-        blocks = first.reader.plan(first.polled[Rate.LIVE])
+        blocks = first.reader.plan(first.polled.live)
     limit = sum((_REQUEST + _REPLY_FRAME + _GAP + block.size) * 10 / BAUD + TURNAROUND for block in blocks)
     return (polled[-1] - polled[0]) / (len(polled) - 1), limit
 

@@ -15,7 +15,7 @@ from gateway.field.line.master import Tracer
 from gateway.field.meter.meter import Meter
 from gateway.field.polling.drift import publish_drift
 from gateway.field.polling.poller import Poller
-from gateway.field.writes.desk import Desk
+from gateway.field.writes.write_queue import WriteRouter
 from gateway.inputs.errors import InputError
 from gateway.outputs.modbus.slots import SlotFiller
 from gateway.profiles.values import Value
@@ -57,7 +57,7 @@ class Gateway:
         self.state = SiteState(
             site, problems, await Store.open(site.data_dir, site.max_store_bytes, problems)
         )
-        self.desk = Desk(self.state.store)
+        self.writes = WriteRouter(self.state.store)
         try:
             await self._arrange(site)
         except BaseException:
@@ -127,7 +127,7 @@ class Gateway:
         for listener in site.modbus:
             from gateway.outputs.modbus.server import ModbusServer
 
-            yield _Part(("modbus", listener), partial(ModbusServer, listener, self.state, self.desk))
+            yield _Part(("modbus", listener), partial(ModbusServer, listener, self.state, self.writes))
 
         if site.mqtt:
             from gateway.outputs.mqtt.json_output import JsonOutput
@@ -152,7 +152,7 @@ class Gateway:
         self.meters[device.name] = meter
         Poller(meter).attach()
         publish_drift(meter.state)
-        attach_groups(self.desk.attach(meter), self.state.store)
+        attach_groups(self.writes.attach(meter), self.state.store)
         attach_collectors(meter, self.state.store, self.state.site.name)
         return meter
 

@@ -11,8 +11,8 @@ from gateway.config.load import load_site
 from gateway.config.site import Device, Site
 from gateway.field.groups.load import group_reads
 from gateway.field.meter.blocks import Block
-from gateway.field.meter.meter import polled_points
 from gateway.field.meter.planner import METER_TURNAROUND, Costs, Rules, plan
+from gateway.field.meter.polled import polled_points
 from gateway.profiles.points import Bank, Rate
 from gateway.wire.requests import describe_request
 

@@ -24,7 +24,7 @@ from gateway.profiles.profile import Profile
 from gateway.wire.errors import Code, Refused
 from gateway.wire.word_order import WordOrder
 
-_PRESENCE = ("not yet heard", "online", "offline")
+_STATUSES = ("not yet heard", "online", "offline")
 _MEANINGS = {
     Code.ILLEGAL_ADDRESS: "not served",
     Code.NO_RESPONSE: "stale or not yet read",
@@ -111,14 +111,14 @@ class _Plc:
             if error.code != Code.ILLEGAL_ADDRESS:
                 raise
             self.shift, data = -1, self.registers(block.start - 1, len(block))
-        presence, age, polls, flags = struct.unpack_from(">4H", data)
+        status, age, polls, flags = struct.unpack_from(">4H", data)
         orders = [order for order in WordOrder if order.arrange(data[8:]) == check]
-        if not orders or presence >= len(_PRESENCE):
+        if not orders or status >= len(_STATUSES):
             raise click.ClickException("the server there is not a Wellgate gateway; check the port")
         self.order = orders[0]
-        heard = f", last reply {age} s ago, {polls} polls" if presence else ""
+        heard = f", last reply {age} s ago, {polls} polls" if status else ""
         listener = f"word order {self.order}{', zero-based' if self.shift else ''}"
-        return f"{_PRESENCE[presence]}{heard}, flags {flags}; {listener}"
+        return f"{_STATUSES[status]}{heard}, flags {flags}; {listener}"
 
     def profile(self) -> Profile:
         reply = _checked(self.client.read_device_information(read_code=1, device_id=self.unit))

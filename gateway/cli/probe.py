@@ -102,7 +102,7 @@ def _what_to_try(report: Report, given: LineSettings, addresses: Sequence[int]) 
     if report.line:
         yield f"something answers at {describe(report.line)}, but was not identified"
         for meter in report.meters:
-            yield f"address {meter.address}: {'; '.join(meter.doubts) or 'interrupted'}"
+            yield f"address {meter.address}: {'; '.join(meter.unsure) or 'interrupted'}"
         return
     yield f"no meter answered on {given.port}{'' if report.finished else ' so far'}. What to try:"
     if report.noise:
@@ -142,7 +142,7 @@ class _Display(Progress):
         self.update(self._bar, description=doing, advance=seconds)
 
     def examined(self, meter: MeterReport) -> None:
-        unsure = f", unsure of {len(meter.doubts)} thing(s)" if meter.doubts else ""
+        unsure = f", unsure of {len(meter.unsure)} thing(s)" if meter.unsure else ""
         self.say(
             f"address {meter.address}: {meter.profile.name if meter.profile else 'not identified'}{unsure}"
         )

@@ -54,6 +54,7 @@ def build_site(document: Mapping[str, Any], path: Path, *, secrets: bool = True)
         path=path,
         data_dir=file.data_dir,
         max_store_bytes=int(file.max_store_mb * 2**20),
+        keep_days=file.keep_days,
         lines=file.line,
         devices=tuple(devices),
         modbus=file.modbus,

@@ -66,6 +66,7 @@ class DeviceTable(Settings):
     line: str | None = None
     profile: str
     address: int = Field(ge=1, le=247)
+    meter_id: str | None = None
     unit: int | None = Field(None, ge=0, le=255)
     rp16: Annotated[Literal[0, 1, 2, 64, 65, 66], _UNQUOTED] = 0
     timezone: Zone | None = None
@@ -80,6 +81,8 @@ class DeviceTable(Settings):
     ] = None
     archive_poll: Seconds = 300.0
     acknowledge_events: bool = False
+    max_clock_drift: Seconds = 300.0
+    keep_clock: bool = False
     writable: Annotated[tuple[Annotated[WritableEntry, _BARE_POINT], ...], ONE_OR_MANY] = ()
     write_wait: float | None = Field(None, gt=0, le=600)
     radio_group: int | None = Field(None, ge=1, le=65535)
@@ -102,6 +105,7 @@ class SiteFile(Settings):
     timezone: Zone
     data_dir: SitePath = Field(Path("data"), validate_default=True)
     max_store_mb: float = Field(1024.0, gt=0, le=1_000_000)
+    keep_days: int = Field(0, ge=0, le=36_500)
     line: tuple[LineSettings, ...] = Field((), max_length=64)
     device: tuple[DeviceTable, ...] = Field((), max_length=256)
     modbus: tuple[ModbusSettings, ...] = Field((), max_length=32)

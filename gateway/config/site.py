@@ -44,6 +44,8 @@ class Device:
     profile: Profile
     addressing: Addressing
     address: int
+    meter_id: str | None
+    """The id that the meter must have, to be served."""
     unit: int
     zone: tzinfo
     poll: float
@@ -55,6 +57,8 @@ class Device:
     archives: tuple[str, ...]
     archive_poll: float
     acknowledge_events: bool
+    max_clock_drift: float
+    keep_clock: bool
     writable: Mapping[Point, Limits]
     write_wait: float
     """A write that has waited this long for the line is not sent."""
@@ -85,6 +89,7 @@ class Site:
     path: Path
     data_dir: Path
     max_store_bytes: int
+    keep_days: int
     lines: tuple[LineSettings, ...]
     devices: tuple[Device, ...]
     modbus: tuple[ModbusSettings, ...]

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Awaitable, Callable
 
+from gateway.runtime.backoff import Backoff
 from gateway.runtime.problems import Problems
 
 log = logging.getLogger("wellgate")
@@ -30,7 +31,7 @@ class Tasks:
         await asyncio.gather(*self._running, return_exceptions=True)
 
     async def _supervise(self, name: str, job: Callable[[], Awaitable[None]]) -> None:
-        loop, pause, kind = asyncio.get_running_loop(), 1.0, f"error in {name}"
+        loop, backoff, kind = asyncio.get_running_loop(), Backoff(1.0, _LONGEST_PAUSE), f"error in {name}"
         while True:
             started = loop.time()
             settled = loop.call_later(10 * _LONGEST_PAUSE, self._problems.clear, self._subject, kind)
@@ -42,6 +43,6 @@ class Tasks:
                     log.exception("%s: %s", self._subject, name)
             finally:
                 settled.cancel()
-            pause = 1.0 if loop.time() - started > _LONGEST_PAUSE else pause
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            if loop.time() - started > _LONGEST_PAUSE:
+                backoff.reset()
+            await backoff.wait()

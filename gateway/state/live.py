@@ -7,7 +7,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
-from enum import IntEnum, IntFlag, StrEnum
+from enum import IntFlag, StrEnum
 from typing import NamedTuple
 
 from gateway.config.site import Device
@@ -15,15 +15,10 @@ from gateway.profiles import values
 from gateway.profiles.points import Format, Point
 from gateway.profiles.records_layout import Field
 from gateway.state.groups import served_floats, served_integers
+from gateway.state.life import Event, Life, Stage, Status
 from gateway.state.traffic import Traffic
 
 NOT_YET_HEARD = "not yet heard"
-
-
-class Presence(IntEnum):
-    NOT_HEARD = 0
-    ONLINE = 1
-    OFFLINE = 2
 
 
 class Flag(IntFlag):
@@ -59,39 +54,47 @@ Listener = Callable[["DeviceState", Collection[Point]], None]
 
 
 class DeviceState:
+    """All that is known of one meter now."""
+
     def __init__(self, device: Device, listeners: Collection[Listener] = ()) -> None:
         self.device = device
         self.points: dict[Point, None] = dict.fromkeys(device.points)
         """What is served, in order. `readings` also holds what is read only for the gateway's own use."""
         self.readings: dict[Point, Reading] = {}
         self.refused: set[Point] = set()
-        self.presence = Presence.NOT_HEARD
+        self.life = Life()
+        self.on_stage: Callable[[], None] = lambda: None
+        """Called after each change of stage."""
         self.reason = NOT_YET_HEARD
         """Why the meter is not online, or why its latest poll failed."""
         self.since = time.time()
-        """When `presence` last changed."""
+        """When `status` last changed."""
         self.heard_at = -math.inf
         self.polls = 0
-        self.outages = 0
-        """How often it has fallen silent for `stale_after`."""
         self.flags = Flag(0)
         self.traffic = Traffic()
         self.slots: dict[str, bytes] = {}
         """Each archive's newest records as registers, high word first, once they are read from the store."""
         self.integer_group = served_integers(device)
         self.float_group = served_floats(device)
-        self.on_file: dict[str, Callable[[Mapping[Point, bytes], float], None]] = {}
-        """By what they work out: each is told of every filing, with its period."""
+        self.on_update: dict[str, Callable[[Mapping[Point, bytes], float], None]] = {}
+        """By what they work out: each is told of every update, with its period."""
         self.version = 0
         """Rises with every change, so an output can keep what it built from an unchanged state."""
         self._listeners = listeners
         self._loop = asyncio.get_running_loop()
         self._watch: asyncio.TimerHandle | None = None
         self._stale: set[Point] = set()
-        self._arriving = False
-        """Heard, but online only with the next announcement: a PLC that sees "online" expects values."""
+        self._updated = False
+        """Whether it holds values that are not yet too old."""
+        self._missed = False
+        """Whether a request has gone unanswered since values last came."""
 
     # For the outputs
+
+    @property
+    def status(self) -> Status:
+        return self.life.status
 
     @property
     def silent_for(self) -> float:
@@ -131,7 +134,7 @@ class DeviceState:
 
     # For the field
 
-    def file(self, raws: Mapping[Point, bytes], period: float) -> None:
+    def update(self, raws: Mapping[Point, bytes], period: float) -> None:
         """Keep what one good reply brought. The next read of it is due in `period` seconds."""
         self.heard_at, now = self._loop.time(), time.time()
         due = self.heard_at + period
@@ -140,10 +143,10 @@ class DeviceState:
         self.refused.difference_update(raws)
         self._stale.difference_update(raws)
         self.touch()
-        self._arriving = self.presence is not Presence.ONLINE
+        self._updated, self._missed = True, False
         if self._watch is None:
             self._watch = self._loop.call_at(self.heard_at + self.device.stale_after, self._check_ages)
-        for derive in self.on_file.values():
+        for derive in self.on_update.values():
             derive(raws, period)
 
     def expire(self, points: Iterable[Point]) -> None:
@@ -170,17 +173,30 @@ class DeviceState:
         """Say why a poll failed. The meter is offline only once it has been silent for `stale_after`."""
         if reason != self.reason:
             self.reason = reason
-            if self.presence is not Presence.ONLINE:
+            if self.status is not Status.ONLINE:
                 self.announce(())
 
-    def disown(self, reason: str) -> None:
+    def note_miss(self) -> None:
+        """A request to the meter went unanswered."""
+        self._missed = True
+
+    def advance(self, event: Event) -> None:
+        """Move the meter's life on. The caller announces a change of status."""
+        status = self.status
+        if self.life.advance(event):
+            self.since = self.since if self.status is status else time.time()
+            self.set_flag(Flag.WRONG_IDENTITY, self.life.stage is Stage.WRONG_METER)
+            self.on_stage()
+
+    def discard_readings(self, reason: str) -> None:
         """The meter is not what the site file says, so nothing read from it may be shown, even as old."""
+        before, self.reason = (self.status, self.reason), reason
         self.readings.clear()
         self.refused.clear()
-        self._arriving = False
-        self.set_flag(Flag.WRONG_IDENTITY, True)
-        if (self.presence, self.reason) != (Presence.OFFLINE, reason):
-            self._become(Presence.OFFLINE, reason, self.points)
+        self.advance(Event.MISMATCHED)
+        self.touch()
+        if before != (Status.OFFLINE, reason):
+            self.announce(self.points)
 
     def set_flag(self, flag: Flag, on: bool) -> None:
         self.flags = self.flags | flag if on else self.flags & ~flag
@@ -195,9 +211,11 @@ class DeviceState:
         self.version += 1
 
     def announce(self, points: Collection[Point]) -> None:
-        """Tell the listeners that these points, or the meter's presence, may have changed."""
-        if self._arriving:
-            self._become(Presence.ONLINE, "")
+        """Tell the listeners that these points, or the meter's status, may have changed."""
+        if self._updated and self.life.stage is Stage.IDENTIFIED:
+            self.reason = ""
+            self.advance(Event.VALUES_CAME)
+            self.announce(())
         for listener in list(self._listeners):
             try:
                 listener(self, points)
@@ -208,24 +226,20 @@ class DeviceState:
         if self._watch:
             self._watch.cancel()
 
-    def _become(self, presence: Presence, reason: str, changed: Collection[Point] = ()) -> None:
-        self.presence, self.reason, self.since = presence, reason, time.time()
-        self._arriving = False
-        self.touch()
-        self.announce(changed)
-
     def _check_ages(self) -> None:
         """Runs when something could first turn stale, so listeners hear of it with no poll to prompt them."""
         self._watch, limit = None, self.device.stale_after
-        if self.presence is not Presence.ONLINE and not self._arriving:
+        if self.life.stage is Stage.WRONG_METER:
             return
         overdue = self._loop.time() - limit
         if self.heard_at <= overdue:
             # What comes back may be another meter, or one with new settings: old readings stay stale.
             self.readings = {p: r._replace(due=-math.inf) for p, r in self.readings.items()}
-            self._stale = set(self.readings)
-            self.outages += 1
-            self._become(Presence.OFFLINE, self.reason or f"no reply for {limit:g} s", self.points)
+            self._stale, self._updated = set(self.readings), False
+            self.reason = self.reason or f"no reply for {limit:g} s"
+            self.advance(Event.SILENT if self._missed else Event.NOT_ASKED)
+            self.touch()
+            self.announce(self.points)
             return
         fresh = {point: r.due for point, r in self.readings.items() if point not in self._stale}
         if lapsed := [point for point, due in fresh.items() if due <= overdue]:

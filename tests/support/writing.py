@@ -22,7 +22,7 @@ def float_at(register):
 async def ask(rig, pdu, unit=1, **listener):
     """The exception code; 0 for a confirmation, which is checked."""
     settings = ModbusSettings(**{"writes": True, "allow": ["127.0.0.1"], **listener})
-    responder = Responder(settings, rig.gateway.state, rig.gateway.desk)
+    responder = Responder(settings, rig.gateway.state, rig.gateway.writes)
     reply = responder.answer(bytes([unit]) + pdu, asyncio.get_running_loop().time(), "127.0.0.1")
     reply = (reply if isinstance(reply, bytes) else await reply)[3:]
     if reply[0] == pdu[0] | 0x80:

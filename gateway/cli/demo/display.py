@@ -18,7 +18,8 @@ from gateway import register_map
 from gateway.cli.demo.pad import HISTORY_WEEKS, HOST, Ports
 from gateway.config.site import Site
 from gateway.outputs.web.wording import rounded
-from gateway.state.live import DeviceState, Presence, Quality
+from gateway.state.life import Status
+from gateway.state.live import DeviceState, Quality
 from gateway.state.site import SiteState
 
 _COLUMNS = {"static_pressure": "Static", "differential_pressure": "Differential", "flow_rate": "Flow rate"}
@@ -90,7 +91,7 @@ def _table(state: SiteState) -> Table:
     for heading in _COLUMNS.values():
         table.add_column(heading, justify="right")
     for each in state.devices.values():
-        status = f"[{'green' if each.presence is Presence.ONLINE else 'red'}]{_status(each)}"
+        status = f"[{'green' if each.status is Status.ONLINE else 'red'}]{_status(each)}"
         table.add_row(
             str(each.device.unit),
             each.device.profile.name,
@@ -109,7 +110,7 @@ def _print_lines(state: SiteState) -> None:
 
 
 def _status(state: DeviceState) -> str:
-    return state.presence.name.lower().replace("_", " ")
+    return state.status.name.lower().replace("_", " ")
 
 
 def _value(state: DeviceState, name: str) -> str:

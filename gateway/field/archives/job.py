@@ -1,16 +1,16 @@
 """An archive's job: a round at each `archive_poll`, and sooner after a failure."""
 
-import asyncio
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
-from gateway.field.archives.book import Book
 from gateway.field.archives.queue import QueueCollector
+from gateway.field.archives.recorder import Recorder
 from gateway.field.archives.ring import RingCollector
-from gateway.field.archives.search import Moved
+from gateway.field.archives.search import LogChanged
 from gateway.field.archives.sequence import SequenceCollector
 from gateway.field.archives.source import Source, Unusable
 from gateway.field.meter.meter import Meter
+from gateway.runtime.backoff import Backoff
 from gateway.store import Store, StoreError
 from gateway.wire.errors import LineError
 
@@ -20,7 +20,7 @@ _FAILURES_TOLD = 3
 
 
 class Collector(Protocol):
-    async def collect(self, book: Book) -> None:
+    async def collect(self, recorder: Recorder) -> None:
         """Bring the store up to the meter's newest record."""
 
 
@@ -46,7 +46,7 @@ class _Job:
         self._collector = _COLLECTORS[self._source.log.kind](self._source)
         self._kind = f"{archive} records"
         self._reviewed = False
-        self._failures = 0
+        self._backoff = Backoff(_FIRST_RETRY, meter.device.archive_poll)
 
     async def run(self) -> None:
         meter, period = self._meter, self._meter.device.archive_poll
@@ -55,34 +55,39 @@ class _Job:
             if await self._round():
                 await meter.tick(period)
             else:
-                await asyncio.sleep(min(period, _FIRST_RETRY * 2 ** min(self._failures, 16)))
+                await self._backoff.wait()
 
     async def _round(self) -> bool:
         """False when it is worth trying again soon."""
-        problems, subject, book = self._meter.problems, self._meter.device.subject, None
+        problems, subject, recorder = self._meter.problems, self._meter.device.subject, None
         try:
-            book = await self._open()
-            await self._collector.collect(book)
+            recorder = await self._open()
+            await self._collector.collect(recorder)
         except Unusable as error:
             problems.report(subject, self._kind, f"cannot collect {self._kind}: {error}", error.cure)
             return True
-        except (LineError, StoreError, Moved) as error:
-            self._failures = 0 if book and book.progressed else self._failures + 1
+        except (LineError, StoreError, LogChanged) as error:
+            if recorder and recorder.progressed:
+                self._backoff.reset()
             # A silent meter and a failing store each have an alarm of their own.
-            if self._failures >= _FAILURES_TOLD and isinstance(error, LineError) and self._meter.is_ready:
+            if (
+                self._backoff.failures >= _FAILURES_TOLD
+                and isinstance(error, LineError)
+                and self._meter.is_ready
+            ):
                 cure = f"retrying; if it lasts, check the line, and {self._source.archive}.base and layouts"
                 problems.report(subject, self._kind, f"cannot collect {self._kind}: {error}", cure)
             return False
-        self._failures = 0
+        self._backoff.reset()
         problems.clear(subject, self._kind)
         return True
 
-    async def _open(self) -> Book:
+    async def _open(self) -> Recorder:
         if self._store.failing:
             await self._store.prove_writable()
-        book = await Book.open(self._store, self._source, self._site)
+        recorder = await Recorder.open(self._store, self._source, self._site)
         await self._source.begin()
         if not self._reviewed:
-            await book.review_flagged()
+            await recorder.review_flagged()
             self._reviewed = True
-        return book
+        return recorder

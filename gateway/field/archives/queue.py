@@ -8,8 +8,8 @@ import contextlib
 from dataclasses import replace
 
 from gateway.field.archives import unacknowledged
-from gateway.field.archives.book import Book, Loss
 from gateway.field.archives.cursor import Unacknowledged
+from gateway.field.archives.recorder import Loss, Recorder
 from gateway.field.archives.source import Source, Unusable
 from gateway.field.archives.unacknowledged import Batch, Counters
 from gateway.store.records import GapReason
@@ -30,28 +30,28 @@ class QueueCollector:
         self._unanswered = False
         """A read went unanswered, and no count has been seen since that could tell what it held."""
 
-    async def collect(self, book: Book) -> None:
+    async def collect(self, recorder: Recorder) -> None:
         clean = False
-        while await self._drain(book, clean) and self._acknowledges and book.cursor.queue.accounted:
-            await book.add_events([], replace(book.cursor.queue, asked=True))
+        while await self._drain(recorder, clean) and self._acknowledges and recorder.cursor.queue.accounted:
+            await recorder.add_events([], replace(recorder.cursor.queue, asked=True))
             await self._source.acknowledge()
-            await book.add_events([], replace(book.cursor.queue, confirmed=True))
+            await recorder.add_events([], replace(recorder.cursor.queue, confirmed=True))
             clean = True
-        self._tell_if_waiting(book.cursor.queue)
+        self._tell_if_waiting(recorder.cursor.queue)
 
-    async def _drain(self, book: Book, clean: bool) -> bool:
+    async def _drain(self, recorder: Recorder, clean: bool) -> bool:
         """Read until all that the meter has handed out is stored or reported, and say whether it is.
 
         `clean`: nothing has been handed out, since an acknowledgement has only just been confirmed.
         """
         previous, idle = None, 0
         while idle < _MOST_IDLE_READS:
-            batch = await self._read(book, clean)
-            fresh = await self._file(book, batch)
-            accounted, counters = book.cursor.queue.accounted, batch.counters
+            batch = await self._read(recorder, clean)
+            fresh = await self._store_batch(recorder, batch)
+            accounted, counters = recorder.cursor.queue.accounted, batch.counters
             if self._uncounted and self._unanswered:
                 if not fresh:
-                    await self._settle_unanswered(book, batch)
+                    await self._settle_unanswered(recorder, batch)
                     return True
                 continue
             # Events logged since the count could make up for as many in a lost reply, so count again.
@@ -64,20 +64,20 @@ class QueueCollector:
             if batch.events and self._acknowledges and (clean or 0 < counters.given <= accounted - fresh):
                 return True
             if batch.events == previous == []:
-                await self._report_lost(book, counters.waiting - accounted)
+                await self._report_lost(recorder, counters.waiting - accounted)
                 return True
             previous, idle, clean = batch.events, 0 if fresh else idle + 1, False
         return False
 
-    async def _read(self, book: Book, clean: bool) -> Batch:
-        source, queue, last = self._source, book.cursor.queue, book.cursor.anchor
+    async def _read(self, recorder: Recorder, clean: bool) -> Batch:
+        source, queue, last = self._source, recorder.cursor.queue, recorder.cursor.anchor
         counters = await self._count()
         events: list[bytes] = []
         if counters.waiting or not (clean and queue.waiting):
             if queue.asked and not queue.confirmed:
-                await book.add_events([], replace(queue, reads=queue.reads + 1))
-            elif book.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
-                await book.store.prove_writable()  # A meter that moves on gives each event only once.
+                await recorder.add_events([], replace(queue, reads=queue.reads + 1))
+            elif recorder.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
+                await recorder.store.prove_writable()  # A meter that moves on gives each event only once.
             earlier, self._unanswered = self._unanswered, True
             events = source.codec.split(await source.read(0, 1, self._sizes, once=True))
             self._unanswered = earlier
@@ -92,17 +92,17 @@ class QueueCollector:
         same_second = bool(events and last and source.codec.stamp(events[0]).hex() == last.stamp)
         return Batch(events, counters, len(events) >= min(counters.waiting, source.log.batch), same_second)
 
-    async def _file(self, book: Book, batch: Batch) -> int:
+    async def _store_batch(self, recorder: Recorder, batch: Batch) -> int:
         """Commit a batch. Returns how many of its events were new."""
-        before, depth = book.cursor.queue, await self._source.depth()
+        before, depth = recorder.cursor.queue, await self._source.depth()
         queue, loss = unacknowledged.settle(before, batch, depth)
         fresh = unacknowledged.unseen(queue, batch.events)
         if len(fresh) < len(batch.events) and await self._moved_on(queue, batch):
             fresh = batch.events
         # What a meter lost before first contact is no gap in what we collect.
-        losses = [loss] if loss and book.cursor.caught_up else []
+        losses = [loss] if loss and recorder.cursor.caught_up else []
         most = depth if self._uncounted else batch.counters.waiting
-        await book.add_events(fresh, unacknowledged.with_stored(queue, fresh, batch, most), *losses)
+        await recorder.add_events(fresh, unacknowledged.with_stored(queue, fresh, batch, most), *losses)
         if before.confirmed and queue.accounted == before.accounted:
             cure = "check events.base, or set acknowledge_events = false"
             raise Unusable("the meter confirms an acknowledgement, but keeps its events", cure)
@@ -129,21 +129,21 @@ class QueueCollector:
                 break
         return counters
 
-    async def _settle_unanswered(self, book: Book, last: Batch) -> None:
+    async def _settle_unanswered(self, recorder: Recorder, last: Batch) -> None:
         """With no count, only a repeated batch shows that the unanswered read lost nothing."""
-        queue = book.cursor.queue
+        queue = recorder.cursor.queue
         if not last.events:
             if not queue.accounted:
                 return  # An empty queue does not show which kind of meter this is.
             detail = "a reply never arrived, and the meter neither counts its events nor repeats them"
-            await book.add_events([], queue, Loss(GapReason.REPLY_LOST, detail, within=len(queue.stored)))
+            await recorder.add_events([], queue, Loss(GapReason.REPLY_LOST, detail, within=len(queue.stored)))
         self._unanswered = False
 
-    async def _report_lost(self, book: Book, count: int) -> None:
-        queue = book.cursor.queue
+    async def _report_lost(self, recorder: Recorder, count: int) -> None:
+        queue = recorder.cursor.queue
         detail = f"{count} events were in a reply that never arrived, and the meter does not repeat them"
         loss = Loss(GapReason.REPLY_LOST, detail, count, within=len(queue.stored))
-        await book.add_events([], replace(queue, lost=queue.lost + count), loss)
+        await recorder.add_events([], replace(queue, lost=queue.lost + count), loss)
 
     def _tell_if_waiting(self, queue: Unacknowledged) -> None:
         problems, subject = self._source.problems, self._source.device.subject

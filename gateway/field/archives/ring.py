@@ -1,7 +1,7 @@
 """Collecting an Enron ring: records stay in their slots, and a pointer says which is the newest."""
 
-from gateway.field.archives.book import Book, Found, Loss
-from gateway.field.archives.search import Moved, find_oldest
+from gateway.field.archives.recorder import Found, Loss, Recorder
+from gateway.field.archives.search import LogChanged, find_oldest
 from gateway.field.archives.source import Source, Unusable
 from gateway.store.records import GapReason
 
@@ -17,23 +17,23 @@ class RingCollector:
         self._depth = source.log.depth
         self._pointer: int | None = None
 
-    async def collect(self, book: Book) -> None:
+    async def collect(self, recorder: Recorder) -> None:
         self._depth = await self._source.depth()
         newest = self._pointer = await self._newest_slot()
         if newest is not None and self._source.log.depth_point and not await self._source.stated_depth():
-            await self._measure(book, newest)
-        at = None if newest is None else await self._resume(book, newest)
+            await self._measure(recorder, newest)
+        at = None if newest is None else await self._resume(recorder, newest)
         if newest is None or at is None:
-            await book.found_empty()
+            await recorder.found_empty()
             return
-        await self._walk(book, at, newest)
-        await book.found_no_more()
+        await self._walk(recorder, at, newest)
+        await recorder.found_no_more()
         if self._pointer != newest:
-            raise Moved
+            raise LogChanged
 
-    async def _measure(self, book: Book, newest: int) -> None:
+    async def _measure(self, recorder: Recorder, newest: int) -> None:
         """A ring that has wrapped sooner than the profile says ends at its last written slot."""
-        anchor = book.cursor.anchor
+        anchor = recorder.cursor.anchor
         if anchor and 0 <= (slot := anchor.sequence - self._first) <= newest:
             raw = await self._read(slot)
             if raw and raw.hex() == anchor.raw:
@@ -42,10 +42,10 @@ class RingCollector:
             last = await find_oldest(self._depth - newest, lambda step: self._read(newest + step))
             self._depth = newest + last[0] + 1 if last else self._depth
 
-    async def _resume(self, book: Book, newest: int) -> int | None:
+    async def _resume(self, recorder: Recorder, newest: int) -> int | None:
         """The slot of the last record that needs no reading. None when the ring is empty."""
         # The pointer alone proves nothing: it is the same after a whole lap, and may be on another meter.
-        anchor = book.cursor.anchor
+        anchor = recorder.cursor.anchor
         if anchor and 0 <= (slot := anchor.sequence - self._first) < self._depth:
             raw = await self._read(slot)
             if raw and raw.hex() == anchor.raw:
@@ -57,10 +57,10 @@ class RingCollector:
         slot = (newest - age) % self._depth
         await self._check_not_overwritten({slot: raw})
         found = Found(raw, slot + self._first, newest=age == 0)
-        await book.start_over(found, full=age == self._depth - 1, modulus=self._depth)
+        await recorder.start_over(found, full=age == self._depth - 1, modulus=self._depth)
         return slot
 
-    async def _walk(self, book: Book, at: int, newest: int) -> None:
+    async def _walk(self, recorder: Recorder, at: int, newest: int) -> None:
         """Runs start short: the oldest slots are the next to go, and a poor link breaks off a long run."""
         slots = [(at + step) % self._depth for step in range(1, (newest - at) % self._depth + 1)]
         length, skipped = 2, 0
@@ -72,15 +72,15 @@ class RingCollector:
                 if raw is None:
                     skipped += 1
                 elif skipped:
-                    await book.add(found)
+                    await recorder.add(found)
                     loss = Loss(
                         GapReason.UNREADABLE, f"the meter refused {skipped} slots of its ring", skipped
                     )
-                    await book.add([Found(raw, slot + self._first, slot == newest)], loss)
+                    await recorder.add([Found(raw, slot + self._first, slot == newest)], loss)
                     found, skipped = [], 0
                 else:
                     found.append(Found(raw, slot + self._first, slot == newest))
-            await book.add(found)
+            await recorder.add(found)
             slots, length = slots[length:], min(4 * length, _LONGEST_RUN)
 
     async def _check_not_overwritten(self, run: dict[int, bytes | None]) -> None:
@@ -89,9 +89,9 @@ class RingCollector:
         if before == self._pointer:
             return
         if before is None or self._pointer is None or None in run.values():
-            raise Moved
+            raise LogChanged
         if any(0 < (slot - before) % self._depth <= (self._pointer - before) % self._depth for slot in run):
-            raise Moved
+            raise LogChanged
 
     async def _newest_slot(self) -> int | None:
         log = self._source.log

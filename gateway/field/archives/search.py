@@ -3,7 +3,7 @@
 from collections.abc import Awaitable, Callable
 
 
-class Moved(Exception):
+class LogChanged(Exception):
     """The log changed under a collector, which must take its bearings again."""
 
 

@@ -6,9 +6,9 @@ A position is only ever a guess. What counts is the sequence number in the recor
 import itertools
 from dataclasses import replace
 
-from gateway.field.archives.book import Book, Found, Loss
 from gateway.field.archives.cursor import Mark
-from gateway.field.archives.search import Moved, find_oldest
+from gateway.field.archives.recorder import Found, Loss, Recorder
+from gateway.field.archives.search import LogChanged, find_oldest
 from gateway.field.archives.source import Source, Unusable
 from gateway.profiles.records import is_blank
 from gateway.store.records import GapReason
@@ -44,18 +44,18 @@ class SequenceCollector:
         self._most = max(1, fitting) if source.log.several else 1
         self._silences = 0
 
-    async def collect(self, book: Book) -> None:
+    async def collect(self, recorder: Recorder) -> None:
         head = await self._read_one(0)
         if head is None:
-            await book.found_empty()
+            await recorder.found_empty()
             await self._check_empty()
             return
-        cursor = book.cursor
+        cursor = recorder.cursor
         if not (cursor.last and cursor.last.raw == head.hex() and cursor.caught_up):
             anchor, newest = cursor.anchor, self._source.codec.sequence(head)
             at = await self._find(anchor, _ahead(newest, anchor.sequence)) if anchor else None
-            await self._walk(book, await self._start_over(book) if at is None else at)
-        await book.found_no_more()
+            await self._walk(recorder, await self._start_over(recorder) if at is None else at)
+        await recorder.found_no_more()
 
     async def _check_empty(self) -> None:
         """An empty log and a wrong base look alike, until the meter's own counter says there are records."""
@@ -76,48 +76,48 @@ class SequenceCollector:
             guess += step
         return None
 
-    async def _start_over(self, book: Book) -> int:
+    async def _start_over(self, recorder: Recorder) -> int:
         """Collect the meter's oldest record, and return its position."""
         depth = await self._depth()
         oldest = await find_oldest(depth, self._read_one)
         if oldest is None:
-            raise Moved
+            raise LogChanged
         at, raw = oldest
         # A record logged during the search has pushed the oldest further on.
         while at + 1 < depth and (older := await self._read_one(at + 1)):
             at, raw = at + 1, older
         found = Found(raw, self._source.codec.sequence(raw), newest=at == 0)
-        await book.start_over(found, full=at == depth - 1, modulus=_MODULUS)
+        await recorder.start_over(found, full=at == depth - 1, modulus=_MODULUS)
         return at
 
-    async def _walk(self, book: Book, at: int) -> None:
+    async def _walk(self, recorder: Recorder, at: int) -> None:
         """From the anchor, which is at this position, to the newest record."""
         misses, unread = 0, at
-        while unread > 0 and (anchor := book.cursor.anchor):
+        while unread > 0 and (anchor := recorder.cursor.anchor):
             # After a miss the read takes in the anchor too, and so survives one more shift.
             first, batch = await self._read_down_from(unread - (0 if misses and self._most > 1 else 1))
             fresh = _following(anchor, batch)
             if fresh is None and (now := await self._find(anchor, at)) != at:
                 if now is None or misses >= _MOST_MISSES:
-                    raise Moved
+                    raise LogChanged
                 at, unread, misses = now, now, misses + 1
                 continue
             # If the anchor has not moved, the batch does follow it, and the meter's numbers have a hole.
             fresh = batch if fresh is None else fresh
-            await self._add(book, anchor.sequence, fresh)
+            await self._add(recorder, anchor.sequence, fresh)
             at, unread, misses = first if fresh else at, first, 0
 
-    async def _add(self, book: Book, previous: int, found: list[Found]) -> None:
+    async def _add(self, recorder: Recorder, previous: int, found: list[Found]) -> None:
         start, losses = 0, list[Loss]()
         for index, each in enumerate(found):
             missing = _ahead(each.sequence, previous) - 1
             skips_zero = (previous, each.sequence) == (_MODULUS - 1, 1)
             if missing > 0 and not skips_zero:
-                await book.add(found[start:index], *losses)
+                await recorder.add(found[start:index], *losses)
                 detail = f"the meter's log lacks {missing} sequence numbers"
                 start, losses = index, [Loss(GapReason.UNREADABLE, detail, missing)]
             previous = each.sequence
-        await book.add(found[start:], *losses)
+        await recorder.add(found[start:], *losses)
 
     async def _read_down_from(self, deepest: int) -> tuple[int, list[Found]]:
         """As many records as one reply holds, oldest first, and the lowest position that was read."""

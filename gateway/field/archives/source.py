@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from gateway.field.archives.cursor import Mark
-from gateway.field.archives.search import Moved
+from gateway.field.archives.search import LogChanged
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.meter import Meter
 from gateway.profiles import times, values
@@ -41,12 +41,12 @@ class Source:
         self.problems = meter.problems
         self._meter = meter
         self._address = self.log.base + device.addressing.offset
-        self._epoch = meter.epoch
+        self._identification = meter.identification
         self._settings: dict[str, tuple[Point, bytes] | None] = {}
 
     async def begin(self) -> None:
         """Settings are read afresh in each round, when first needed: the meter may have been changed."""
-        self._epoch = self._meter.epoch
+        self._identification = self._meter.identification
         self._settings.clear()
         if self.codec.needs_meter_type:
             setting = await self._setting("meter_type")
@@ -84,8 +84,8 @@ class Source:
         return [_whole(found.get(name or "")) for name in names]
 
     async def _ask(self, request: requests.Request, once: bool) -> bytes:
-        if self._meter.epoch != self._epoch:
-            raise Moved
+        if self._meter.identification is not self._identification:
+            raise LogChanged
         return await self._meter.ask(request, Priority.BACKGROUND, once=once)
 
     async def _points(self, names: Iterable[str]) -> dict[str, tuple[Point, bytes]]:

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
-from gateway.field.archives.book import RESTARTED, Loss, digest
 from gateway.field.archives.cursor import Unacknowledged
+from gateway.field.archives.recorder import RESTARTED, Loss, digest
 from gateway.store.records import GapReason
 
 _MODULUS = 0x10000

@@ -5,7 +5,7 @@ from gateway.field.groups.plc_defined import PlcDefined
 from gateway.field.groups.poll_groups import PollGroup
 from gateway.field.groups.sources import Sources
 from gateway.field.meter.tables import Tables
-from gateway.field.writes.desk import WriteQueue
+from gateway.field.writes.write_queue import WriteQueue
 from gateway.store import Store
 
 
@@ -17,7 +17,8 @@ def attach_groups(queue: WriteQueue, store: Store) -> None:
         if device.group_writable:
             PlcDefined(meter, sender.journal, sources, store).attach(queue)
         if device.integer_group.on_device:
-            meter.group_polls.append(MeterIntegers(sender, tables, sources).poll)
+            meter.add_group_poll(MeterIntegers(sender, tables, sources).poll)
     if device.float_group and device.float_group.on_device:
-        meter.group_polls.append(MeterFloats(sender, tables).poll)
-    meter.group_polls += [PollGroup(meter, tables, number).poll for number in device.poll_groups]
+        meter.add_group_poll(MeterFloats(sender, tables).poll)
+    for number in device.poll_groups:
+        meter.add_group_poll(PollGroup(meter, tables, number).poll)

@@ -16,6 +16,7 @@ from gateway.field.writes.sender import Sender, Step
 from gateway.profiles import groups, values
 from gateway.profiles.groups import Definition
 from gateway.profiles.points import Point
+from gateway.runtime.backoff import Backoff
 from gateway.state.groups import Served, served_floats, served_integers
 from gateway.store.records import Write
 from gateway.wire.errors import Refused
@@ -43,6 +44,7 @@ class _Custom(GroupOnMeter):
         """None when the meter's own group is adopted."""
         self._loop = asyncio.get_running_loop()
         self._programmed_at = -math.inf
+        self._backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
         self._pause = 0.0
         self._trouble = ""
 
@@ -63,7 +65,9 @@ class _Custom(GroupOnMeter):
         since = self._loop.time() - self._programmed_at
         if since < self._pause:
             raise self._not_programmed()
-        self._pause = _FIRST_PAUSE if since > 2 * _LONGEST_PAUSE else min(2 * self._pause, _LONGEST_PAUSE)
+        if since > 2 * _LONGEST_PAUSE:
+            self._backoff.reset()
+        self._pause = self._backoff.next()
         self._programmed_at, self._trouble = self._loop.time(), "it was changed again after it was programmed"
         try:
             await self._sender.send(await self._steps(found, wanted))

@@ -34,17 +34,17 @@ class GroupOnMeter(ABC):
         self._name = name
         self._entries = entries
         self._held: Definition | None = None
-        self._epoch = meter.epoch
+        self._identification = meter.identification
         self._unanswered = 0
         self._rests_until = -math.inf
 
     async def poll(self, since: float) -> bool:
         """False when the meter did not answer. A failure does not keep its other points from being read."""
         meter = self._meter
-        if since < self._rests_until and meter.epoch == self._epoch:
+        if since < self._rests_until and meter.identification is self._identification:
             return True
-        if meter.epoch != self._epoch:
-            self._epoch, self._unanswered, self._rests_until = meter.epoch, 0, -math.inf
+        if meter.identification is not self._identification:
+            self._identification, self._unanswered, self._rests_until = meter.identification, 0, -math.inf
         try:
             await self._poll(since)
         except NoAnswer as error:
@@ -78,8 +78,8 @@ class GroupOnMeter(ABC):
             if found == held:
                 if failure:
                     raise failure
-                self._meter.vouch({})
-                return self._file(found, replies)
+                self._meter.require_identity({})
+                return self._keep(found, replies)
             self._withdraw()
             self._held = await self._accept(found, since)
         raise Unusable("its definition keeps changing", "find what else writes to the meter")
@@ -88,9 +88,9 @@ class GroupOnMeter(ABC):
         table, count = self._values_at(held)
         return [reply async for reply in self._tables.replies(table, count, since)]
 
-    def _file(self, held: Definition, replies: list[list[bytes]]) -> None:
+    def _keep(self, held: Definition, replies: list[list[bytes]]) -> None:
         raws = zip(self._entries, (raw for reply in replies for raw in reply), strict=False)
-        self._meter.state.file(dict(raws), self._meter.device.poll)
+        self._meter.state.update(dict(raws), self._meter.device.poll)
 
     def _withdraw(self) -> None:
         """Not even `on_stale = "hold"` may show values of a definition that has gone."""

@@ -9,8 +9,8 @@ from typing import Any
 from gateway.config import groups as rules
 from gateway.field.groups.sources import Sources
 from gateway.field.meter.meter import Meter
-from gateway.field.writes.desk import WriteQueue
 from gateway.field.writes.entries import entries, meaning
+from gateway.field.writes.write_queue import WriteQueue
 from gateway.profiles.groups import Definition
 from gateway.state.groups import served_integers
 from gateway.state.orders import Order

@@ -85,12 +85,12 @@ class PollGroup(GroupOnMeter):
         self._before = {point: self._state.readings.get(point) for point in self._sources.values()}
         return await super()._read_values(held, since)
 
-    def _file(self, held: Definition, replies: list[list[bytes]]) -> None:
+    def _keep(self, held: Definition, replies: list[list[bytes]]) -> None:
         meter, state = self._meter, self._state
         found = dict(self._values([raw for reply in replies for raw in reply]))
-        meter.vouch(found)
-        super()._file(held, replies)
-        meter.covered[self._name] = frozenset(found)
+        meter.require_identity(found)
+        super()._keep(held, replies)
+        meter.polled.cover(found)
         # A write may have been read back while the table was being checked. That reading is the newer.
         raws = {
             point: raw for point, raw in found.items() if state.readings.get(point) is self._before[point]
@@ -101,11 +101,9 @@ class PollGroup(GroupOnMeter):
             and len(replies[0]) > _BIT_WORDS
         ):
             raws[self._alarms] = _alarms(replies[0])
-        slow = {
-            p: raw for p, raw in raws.items() if p in meter.polled[Rate.SLOW] and p.bank is not Bank.LONGS
-        }
-        state.file(slow, meter.device.slow_poll)
-        state.file({point: raw for point, raw in raws.items() if point not in slow}, meter.device.poll)
+        slow = {p: raw for p, raw in raws.items() if p in meter.polled.slow and p.bank is not Bank.LONGS}
+        state.update(slow, meter.device.slow_poll)
+        state.update({point: raw for point, raw in raws.items() if point not in slow}, meter.device.poll)
         state.announce(raws)
 
     def _values(self, raws: list[bytes]) -> Iterator[tuple[Point, bytes]]:

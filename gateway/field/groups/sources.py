@@ -5,7 +5,7 @@ import math
 from gateway.field.meter.meter import Meter
 from gateway.profiles import groups, values
 from gateway.profiles.groups import Definition
-from gateway.profiles.points import Point, Rate
+from gateway.profiles.points import Point
 from gateway.profiles.writing import Changes
 from gateway.state.live import Flag
 
@@ -16,16 +16,14 @@ class Sources:
         self._state = meter.state
         self._signed = signed
         self._entries = self._scaled(meter.state.integer_group.definition)
-        self._otherwise: dict[Rate, frozenset[Point]] | None = None
-        meter.state.on_file["overflow"] = self._filed
+        meter.state.on_update["overflow"] = self._updated
 
     def serve(self, definition: Definition) -> None:
         """Put a new definition in force. The sources of the one before go back to their own rates."""
         meter, served = self._meter, self._state.integer_group
         served.definition, served.known = definition, True
         self._entries = self._scaled(definition)
-        meter.polled = self._otherwise = self._otherwise or meter.polled
-        meter.poll_also((point for point, _ in self._entries), Rate.LIVE)
+        meter.polled.set_group_sources(point for point, _ in self._entries)
         self._flag()
         self._state.touch()
 
@@ -39,7 +37,7 @@ class Sources:
             and device.addressing.reaches(point.bank, point.register)
         ]
 
-    def _filed(self, raws: Changes, period: float) -> None:
+    def _updated(self, raws: Changes, period: float) -> None:
         if any(point in raws for point, _ in self._entries):
             self._flag()
 

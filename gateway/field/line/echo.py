@@ -20,6 +20,8 @@ _PACED_REPLIES = 10
 class Echo:
     def __init__(self, settings: LineSettings, subject: str, problems: Problems) -> None:
         self.frame = b""
+        self.contradicts_setting = False
+        """Whether the line echoes with `echo = false`, or does not with `echo = true`."""
         self._declared = settings.echo
         self._subject = subject
         self._problems = problems
@@ -49,6 +51,7 @@ class Echo:
         if not echo:
             return None if self._expected and self.frame.startswith(buffer) else buffer
         self._watching, self._clean, self._no_reply_before = False, 0, -math.inf
+        self.contradicts_setting = not self._declared
         if self._declared:
             self._problems.clear(self._subject, "echo")
         else:
@@ -63,8 +66,11 @@ class Echo:
             return
         self._watching = False
         self._clean += 1
-        if self._clean == _CLEAN_REPLIES and self._declared:
+        if self._clean != _CLEAN_REPLIES:
+            return
+        self.contradicts_setting = self._declared
+        if self._declared:
             text = "echo = true, but the line has no echo, so writes cannot be confirmed"
             self._problems.report(self._subject, "echo", text, "set echo = false")
-        elif self._clean == _CLEAN_REPLIES:
+        else:
             self._problems.clear(self._subject, "echo")

@@ -28,7 +28,7 @@ class Entry:
     request: Request
     meter: object
     """Meters of different radio groups share an address, but keep no order with each other."""
-    asker: object
+    transaction: object
     """The same for a request and its retries, any of whose replies will do."""
     expires: float
     maybe_answered: bool = False
@@ -73,7 +73,7 @@ class Ledger:
         copy = bool(self._last) and not is_exception(self._last) and request.answered_by(self._last)
         return not copy and not any(request.resembles(other.request) for other in self._entries)
 
-    def hear(self, reply: bytes, current: Entry | None, now: float) -> Verdict:
+    def judge(self, reply: bytes, current: Entry | None, now: float) -> Verdict:
         """Judge a sound frame from this address. `current` is the request being waited for, if any."""
         self._expire(now)
         repeated = reply == self._last
@@ -136,5 +136,5 @@ def _same_read(earlier: Entry, later: Entry) -> bool:
 
 def _alike(earlier: Entry, later: Entry) -> bool:
     """Whether the earlier one's reply is as good as the later one's own."""
-    recent = earlier.asker is later.asker or earlier.maybe_answered
+    recent = earlier.transaction is later.transaction or earlier.maybe_answered
     return earlier is later or (recent and _same_read(earlier, later))

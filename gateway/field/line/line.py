@@ -11,6 +11,7 @@ from gateway.field.line.links import Connector, Link, open_link
 from gateway.field.line.master import Master, Tracer
 from gateway.field.line.radio import Radios
 from gateway.profiles import values
+from gateway.runtime.backoff import Backoff
 from gateway.runtime.problems import Problems
 from gateway.runtime.tasks import Tasks
 from gateway.state.live import DeviceState
@@ -33,7 +34,8 @@ class Line:
     ) -> None:
         self.state = state
         self.settings = state.settings
-        self.master = Master(self.settings, Echo(self.settings, state.subject, problems), tracer)
+        self.echo = Echo(self.settings, state.subject, problems)
+        self.master = Master(self.settings, self.echo, tracer)
         self.arbiter = Arbiter(state)
         self.members: list[DeviceState] = []
         self.opened = asyncio.Event()
@@ -100,6 +102,10 @@ class Line:
                 self._silent.clear()
             self.arbiter.release(answered=answered)
 
+    def count_responsive(self) -> None:
+        """A meter has reached another stage."""
+        self.arbiter.responsive = sum(meter.life.may_be_asked for meter in self.members)
+
     def overrun(self, period: float, took: float) -> None:
         """A meter's polls keep taking longer than their period; 0 asks for just that."""
         self.arbiter.overloaded = True
@@ -118,7 +124,7 @@ class Line:
         self._problems.clear(self.state.subject, "overload")
 
     async def _keep_open(self) -> None:
-        pause = _FIRST_REOPEN
+        backoff = Backoff(_FIRST_REOPEN, _SLOWEST_REOPEN)
         while True:
             began, replies = self._loop.time(), self._replies()
             try:
@@ -132,9 +138,8 @@ class Line:
                     meter.fail(str(error))
             # A connection that carried replies was no failed attempt, however soon it ended.
             if self._replies() > replies or self._loop.time() - began > 2 * _SLOWEST_REOPEN:
-                pause = _FIRST_REOPEN
-            await asyncio.sleep(pause)
-            pause = min(2 * pause, _SLOWEST_REOPEN)
+                backoff.reset()
+            await backoff.wait()
 
     def _replies(self) -> int:
         return sum(meter.traffic.counters.replies for meter in self.members)

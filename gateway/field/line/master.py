@@ -78,13 +78,13 @@ class Master:
         self._peers[address] = Peer(address, ledger, traffic, (address, radio_group))
         return self._peers[address]
 
-    async def exchange(self, peer: Peer, request: Request, asker: object) -> bytes:
+    async def exchange(self, peer: Peer, request: Request, transaction: object) -> bytes:
         """The data of the meter's reply. Raises Refused or NoAnswer."""
         link = await self._quiet_link()
         settings, timing, now = self._settings, self._timing, self._loop.time()
         allowed = timing.frame(len(request.pdu)) + timing.frame(request.longest_reply) + settings.timeout
         allowed += (settings.rts_lead or 0) + (settings.rts_tail or 0)
-        entry = Entry(request, peer.meter, asker, now + allowed + settings.max_reply_delay)
+        entry = Entry(request, peer.meter, transaction, now + allowed + settings.max_reply_delay)
         exchange = _Exchange(peer, entry, self._loop.create_future(), now, now + allowed)
         self._peers[peer.address], self._current = peer, exchange
         peer.ledger.note(entry)
@@ -167,7 +167,7 @@ class Master:
         if peer is None:
             self._trace(None, data, address=frame.address, pdu=frame.pdu, remark="not one of our meters")
             return
-        verdict = peer.ledger.hear(frame.pdu, exchange.entry if exchange else None, self.heard_at)
+        verdict = peer.ledger.judge(frame.pdu, exchange.entry if exchange else None, self.heard_at)
         self._trace(peer, data, address=frame.address, pdu=frame.pdu, remark=_REMARKS[verdict])
         if exchange is None or not self._bears_on(exchange, verdict, frame.pdu):
             peer.traffic.counters.late_replies += 1

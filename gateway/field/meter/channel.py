@@ -9,12 +9,11 @@ from gateway.field.line.ledger import Entry
 from gateway.field.line.line import Line
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.clearing import ClearingReads
+from gateway.field.meter.retry import PASSING, Next, RetryPolicy
 from gateway.state.live import DeviceState
-from gateway.wire.errors import Ambiguous, Code, Garbled, LinkDown, NoAnswer, NotSent, Refused, WrongLength
+from gateway.wire.errors import Ambiguous, Garbled, LinkDown, NoAnswer, NotSent, Refused, WrongLength
 from gateway.wire.requests import Request
 
-_PASSING = (Code.ACKNOWLEDGE, Code.BUSY, Code.UNKNOWN_UNIT, Code.NO_RESPONSE)
-"""Exceptions that say nothing about the request itself."""
 _BUSY_PAUSE = 0.1
 
 
@@ -34,33 +33,37 @@ class Channel:
         *,
         since: float | None = None,
         once: bool = False,
-        leaving: Callable[[], None] = lambda: None,
+        before_send: Callable[[], None] = lambda: None,
     ) -> bytes:
         """The data of the reply. Raises Refused or NoAnswer.
 
         With `once` the request goes out once at most, and NotSent tells that it did not go out at all.
-        `leaving` is called just before each sending, and can stop it by raising.
+        `before_send` is called just before each sending, and can stop it by raising.
         """
-        asker, tries, doubted, sent = object(), self._line.settings.retries + 1, False, False
+        transaction, policy, sent = object(), RetryPolicy(self._line.settings.retries, once=once), False
         trusted_until = self._loop.time() + self._state.device.stale_after / 2
         while True:
             try:
                 async with self._line.turn(self._state, priority, since or self._loop.time()):
                     if self._loop.time() > trusted_until:
-                        asker = object()  # A reply to an earlier try would now be too old to pass as fresh.
-                    await self._make_certain(Entry(request, self._peer.meter, asker, 0), doubted)
-                    leaving()
+                        transaction = (
+                            object()
+                        )  # A reply to an earlier try would now be too old to pass as fresh.
+                    await self._make_certain(
+                        Entry(request, self._peer.meter, transaction, 0), policy.must_clear
+                    )
+                    before_send()
                     sent = True
-                    return await self._line.master.exchange(self._peer, request, asker)
+                    return await self._line.master.exchange(self._peer, request, transaction)
             except (NoAnswer, Refused) as error:
-                # The first ambiguous reply is no failure of the meter's: equal values look just like that.
-                tries -= doubted or not isinstance(error, Ambiguous)
-                if tries <= 0 or (once and sent) or _final(error):
+                if not isinstance(error, Ambiguous | Refused):
+                    self._state.note_miss()
+                step = policy.after(error, sent=sent)
+                if step is Next.GIVE_UP:
                     raise (NotSent(str(error)) if once and not sent else error) from None
-                doubted = doubted or isinstance(error, Ambiguous)
-                if not isinstance(error, Ambiguous):
+                if step is not Next.CLEAR_AND_REPEAT:
                     since, priority = None, Priority.RETRY if priority is Priority.LIVE else priority
-                if isinstance(error, Refused):
+                if step is Next.PAUSE_AND_REPEAT:
                     await asyncio.sleep(_BUSY_PAUSE)
 
     async def fetch(self, block: Block, priority: Priority, since: float | None = None) -> bytes:
@@ -74,11 +77,11 @@ class Channel:
             with contextlib.suppress(WrongLength):
                 await self._clear(self._clearing_read(None))
 
-    async def _make_certain(self, entry: Entry, doubted: bool) -> None:
+    async def _make_certain(self, entry: Entry, must_clear: bool) -> None:
         ledger, now = self._peer.ledger, self._loop.time()
         if self._line.master.link is None:
             raise LinkDown(self._line.master.why_down)
-        if doubted or ledger.in_doubt(entry, now):
+        if must_clear or ledger.in_doubt(entry, now):
             read = self._clearing_read(entry.request)
         elif not ledger.follows_refusal(entry, now):
             return
@@ -111,7 +114,7 @@ class Channel:
         try:
             await self._line.master.exchange(self._peer, read.request, object())
         except Refused as error:
-            if error.code in _PASSING:
+            if error.code in PASSING:
                 raise Garbled(str(error)) from None
             self._clearing.refused(read)
         except WrongLength:
@@ -122,10 +125,3 @@ class Channel:
             raise
         else:
             self._clearing.answered(read)
-
-
-def _final(error: NoAnswer | Refused) -> bool:
-    """Whether asking again would be no use."""
-    if isinstance(error, Refused):
-        return error.code not in _PASSING
-    return isinstance(error, LinkDown) or (isinstance(error, WrongLength) and error.wrong_width)

@@ -3,27 +3,43 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator
+from collections.abc import Awaitable, Callable, Collection, Iterable
+from dataclasses import dataclass
 
-from gateway.config.site import Device
 from gateway.field.line.arbiter import Priority
-from gateway.field.line.line import LISTEN_TIMEOUT, Line
+from gateway.field.line.line import Line
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.channel import Channel
-from gateway.field.meter.identity import Verifier
-from gateway.field.meter.planner import Costs, Rules, plan
+from gateway.field.meter.identity import Mismatch, Verifier
+from gateway.field.meter.polled import Polled, likely_blocks, prerequisites
 from gateway.field.meter.reader import Reader
-from gateway.profiles import values
-from gateway.profiles.points import Bank, Point, Rate
+from gateway.profiles.points import Point
 from gateway.runtime.problems import Problems
 from gateway.runtime.tasks import Tasks
-from gateway.state.live import DeviceState, Flag
+from gateway.state.life import Event
+from gateway.state.live import DeviceState
 from gateway.wire.errors import Garbled, NotSent, WrongLength
 from gateway.wire.requests import Request
 
+_RECHECKING = "the meter's identity is being checked again"
 
-class Changed(Garbled):
+
+class IdentityInDoubt(Garbled):
     """A reply that puts the meter's identity in doubt. It is checked again before anything more is read."""
+
+
+GroupPoll = Callable[[float], Awaitable[bool]]
+"""Is given the live poll's start, and returns False on no answer."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Identification:
+    """One passing of the identity checks. After the next, the meter may be another, or cold-started."""
+
+    meter_id: str | None = None
+    """None for a meter that has no id, or a blank one."""
+    replaced_at: float | None = None
+    """When it was first found in another meter's place, in UTC. Its older records are not this well's."""
 
 
 class Meter:
@@ -32,21 +48,17 @@ class Meter:
         self.state = state
         self.line = line
         self.problems = problems
-        self.channel = Channel(line, state, _likely_blocks(device))
+        self.channel = Channel(line, state, likely_blocks(device))
         self.reader = Reader(device, self.channel, self._refused)
-        self.polled = polled_points(device)
-        self.group_polls: list[Callable[[float], Awaitable[bool]]] = []
-        """Each live poll begins with these. Each is given its start, and is False on no answer."""
-        self.covered: dict[str, frozenset[Point]] = {}
-        """By group: the points that it has just brought, which the live poll then leaves out."""
-        self.epoch = 0
-        """Rises each time the meter is identified afresh: it may have been swapped or cold-started."""
-        self.unverified = asyncio.Event()
-        self.unverified.set()
+        self.polled = Polled(device)
+        self.identification = Identification()
+        """The latest. Work of several steps keeps it, and stops when the meter no longer `holds` it."""
+        self._group_polls: list[GroupPoll] = []
         self._verifier = Verifier(device, self.channel)
-        self._ready = asyncio.Event()
+        self._stage_changed = asyncio.Event()
         self._tasks = Tasks(device.subject, problems)
         self._jobs: dict[str, Callable[[], Awaitable[None]]] = {}
+        state.on_stage = self._on_stage
         line.members.append(state)
 
     # For jobs
@@ -55,21 +67,42 @@ class Meter:
         """It runs from `start` to `stop`. After an unexpected error, which is reported, it starts again."""
         self._jobs[name] = job
 
+    def add_group_poll(self, poll: GroupPoll) -> None:
+        """Each live poll begins with it."""
+        self._group_polls.append(poll)
+
     @property
     def is_ready(self) -> bool:
-        return self._ready.is_set()
+        """Whether it may be asked now: it answers, and has been identified."""
+        return self.state.life.may_be_asked
+
+    @property
+    def is_identified(self) -> bool:
+        return self.state.life.is_identified
+
+    def holds(self, identification: Identification) -> bool:
+        """Whether it may be asked, and is still the meter that was identified then."""
+        return self.is_ready and self.identification is identification
 
     async def ready(self) -> None:
-        """Wait until the meter answers and has been identified."""
-        while not self._ready.is_set():
-            await self._ready.wait()
+        """Wait until it may be asked."""
+        while not self.is_ready:
+            await self._stage_changed.wait()
 
     async def tick(self, period: float) -> None:
         """Wait for the next multiple of the period, or until the meter has been identified afresh."""
-        epoch = self.epoch
         await self.rest_until(self.line.next_tick(period))
-        if self.unverified.is_set() and self.epoch == epoch:
+        if not self.is_identified:
             await self.ready()
+
+    async def rest_until(self, moment: float) -> None:
+        """Sleep, but no longer than the meter's identity holds."""
+        identification = self.identification
+        if moment > asyncio.get_running_loop().time():
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(moment):
+                    while self.is_identified and self.identification is identification:
+                        await self._stage_changed.wait()
 
     async def ask(
         self,
@@ -77,17 +110,17 @@ class Meter:
         priority: Priority,
         *,
         once: bool = False,
-        leaving: Callable[[], None] = lambda: None,
+        before_send: Callable[[], None] = lambda: None,
     ) -> bytes:
         """The data of the meter's reply, after retries. Raises Refused or NoAnswer.
 
         With `once` the request is never repeated, and NotSent means that it certainly did not go out.
         """
         self._require_ready()
-        return await self.channel.ask(request, priority, once=once, leaving=leaving)
+        return await self.channel.ask(request, priority, once=once, before_send=before_send)
 
     async def read(self, points: Iterable[Point], priority: Priority) -> dict[Point, bytes]:
-        """Read now, and file and announce the result. Points that the meter refuses are left out."""
+        """Read now, and keep and announce the result. Points that the meter refuses are left out."""
         raws: dict[Point, bytes] = {}
         since = asyncio.get_running_loop().time()
         for block in self.reader.plan(frozenset(points)):
@@ -96,35 +129,55 @@ class Meter:
         self.state.announce(raws)
         return raws
 
-    def poll_also(self, points: Iterable[Point], rate: Rate) -> None:
-        """Poll these too; a live point stays live. `state.serve` makes them visible."""
-        live, slow = self.polled[Rate.LIVE], self.polled[Rate.SLOW]
-        live, slow = (live.union(points), slow) if rate is Rate.LIVE else (live, slow.union(points))
-        self.polled = {Rate.LIVE: live, Rate.SLOW: slow - live}
+    async def confirm_identity(self, priority: Priority) -> None:
+        """Make sure that this is still the meter that was identified. Raises NoAnswer if it may not be."""
+        self._require_ready()
 
     # For the poller, and for commands that talk to one meter
 
+    async def probe(self, priority: Priority, since: float) -> None:
+        """One small request, to learn whether it is there. Raises NoAnswer."""
+        await self.channel.probe(priority, since)
+        self.state.advance(Event.ANSWERED)
+
     async def identify(self, priority: Priority, since: float | None = None) -> None:
         """Check the identity, then read what the values depend on. Raises Mismatch or another LineError."""
-        checked = await self._verifier.verify(priority, since)
-        self.unverified.clear()
-        self.state.set_flag(Flag.WRONG_IDENTITY, False)
-        self.reader.forget()
-        self._file(checked)
+        self.state.advance(Event.ANSWERED)
         try:
-            for block in self.reader.plan(frozenset(_groundwork(self.device)).difference(checked)):
-                await self.fetch(block, priority, since)
-        except BaseException:
-            self.unverified.set()
+            checked = await self._verifier.verify(priority, since)
+        except Mismatch as error:
+            self.state.discard_readings(f"{error}; {error.cure}")
             raise
-        self.epoch += 1
-
-    async def fetch(self, block: Block, priority: Priority, since: float | None) -> dict[Point, bytes]:
-        """Read one block and file it, with no announcement."""
 
         def take(raws: dict[Point, bytes]) -> None:
-            self.vouch(raws)
-            self._file(raws)
+            if self._verifier.contradicted(raws):
+                raise IdentityInDoubt(_RECHECKING)
+            checked.update(raws)
+
+        self.reader.forget()
+        for block in self.reader.plan(frozenset(prerequisites(self.device)).difference(checked)):
+            await self.reader.read(block, priority, since, take)
+        self.identification = Identification()
+        self.state.advance(Event.PASSED)
+        self._keep(checked)
+
+    async def poll_groups(self, since: float) -> set[Point]:
+        """Returns the live points that the groups brought."""
+        for poll in self._group_polls:
+            if not await poll(since):
+                break
+        return self.polled.take_covered()
+
+    def poll_failed(self, reason: str) -> None:
+        self.state.advance(Event.POLL_FAILED)
+        self.state.fail(reason)
+
+    async def fetch(self, block: Block, priority: Priority, since: float | None) -> dict[Point, bytes]:
+        """Read one block and keep it, with no announcement."""
+
+        def take(raws: dict[Point, bytes]) -> None:
+            self.require_identity(raws)
+            self._keep(raws)
             found.update(raws)
 
         found: dict[Point, bytes] = {}
@@ -132,30 +185,19 @@ class Meter:
             await self.reader.read(block, priority, since, take)
         except WrongLength as error:
             if error.wrong_width:
-                self.doubt()
+                self.recheck_identity()
             raise
         return found
 
-    def vouch(self, raws: dict[Point, bytes]) -> None:
-        """Raises Changed unless these values may be filed."""
-        if self.unverified.is_set() or self._verifier.contradicted(raws):
-            self.doubt()
-            raise Changed("the meter's identity is being checked again")
+    def require_identity(self, raws: dict[Point, bytes]) -> None:
+        """Raises IdentityInDoubt unless these values may be kept."""
+        if not self.is_identified or self._verifier.contradicted(raws):
+            self.recheck_identity()
+            raise IdentityInDoubt(_RECHECKING)
 
-    def set_ready(self, ready: bool) -> None:
-        self.line.arbiter.responsive += ready - self._ready.is_set()
-        (self._ready.set if ready else self._ready.clear)()
-
-    def doubt(self) -> None:
-        self.unverified.set()
-        self.set_ready(False)
-
-    async def rest_until(self, moment: float) -> None:
-        """Sleep, but no longer than the meter's identity holds."""
-        if moment > asyncio.get_running_loop().time():
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout_at(moment):
-                    await self.unverified.wait()
+    def recheck_identity(self) -> None:
+        """Nothing more is asked or kept until the meter has been identified afresh."""
+        self.state.advance(Event.CONTRADICTED)
 
     async def start(self) -> None:
         for name, job in self._jobs.items():
@@ -163,59 +205,24 @@ class Meter:
 
     async def stop(self) -> None:
         await self._tasks.stop()
-        self.set_ready(False)
+        self.state.advance(Event.SILENT)
         self.line.members.remove(self.state)
 
-    def _file(self, raws: dict[Point, bytes]) -> None:
-        for is_live, points in itertools.groupby(raws, self.polled[Rate.LIVE].__contains__):
+    def _on_stage(self) -> None:
+        self.line.count_responsive()
+        changed, self._stage_changed = self._stage_changed, asyncio.Event()
+        changed.set()
+
+    def _keep(self, raws: dict[Point, bytes]) -> None:
+        for is_live, points in itertools.groupby(raws, self.polled.live.__contains__):
             period = self.device.poll if is_live else self.device.slow_poll
-            self.state.file({point: raws[point] for point in points}, period)
+            self.state.update({point: raws[point] for point in points}, period)
 
     def _require_ready(self) -> None:
-        if not self._ready.is_set():
+        if not self.is_ready:
             raise NotSent(self.state.reason or "the meter is not answering")
 
     def _refused(self, points: Collection[Point]) -> None:
         self.state.refuse(points)
         if self._verifier.contradicted(dict.fromkeys(points)):
-            self.doubt()
-
-
-def polled_points(device: Device) -> dict[Rate, frozenset[Point]]:
-    """The device's points, with those that the gateway needs for itself."""
-    checks = _named(device, (check.point for check in device.profile.identity.checks))
-    slow = {*device.points, *_groundwork(device), *checks}
-    live = {point for point, rate in device.points.items() if rate is Rate.LIVE}
-    # Something has to be polled often enough to tell that the meter is there.
-    live = live or {next(itertools.chain(checks, _readable(device)))}
-    return {Rate.LIVE: frozenset(live), Rate.SLOW: frozenset(slow - live)}
-
-
-def _groundwork(device: Device) -> list[Point]:
-    units = (name for point in device.points if "{" in point.unit for name in values.unit_points(point))
-    radio = [LISTEN_TIMEOUT] if device.radio_group else []
-    return _named(device, [*device.profile.identity.points, *units, *radio])
-
-
-def _named(device: Device, names: Iterable[str]) -> list[Point]:
-    points = filter(None, map(device.profile.points.get, dict.fromkeys(names)))
-    return [point for point in points if device.addressing.reaches(point.bank, point.register)]
-
-
-def _readable(device: Device) -> Iterator[Point]:
-    reaches = device.addressing.reaches
-    return (p for p in device.profile.points.values() if p.readable and reaches(p.bank, p.register))
-
-
-def _likely_blocks(device: Device) -> list[Block]:
-    """What to probe with before the meter has answered anything.
-
-    The 16-bit bank reads alike in every rp16 mode, and away from its first register with any offset.
-    """
-    rules, costs = Rules.of(device), Costs.of(device.line)
-    live = plan(polled_points(device)[Rate.LIVE], rules, costs)
-    banks = [
-        [p for p in _readable(device) if p.bank is bank][1:25]
-        for bank in (Bank.INTEGERS, Bank.FLOATS, Bank.WORDS)
-    ]
-    return [*live[:1], *(block for points in banks for block in plan(frozenset(points), rules, costs))]
+            self.recheck_identity()

@@ -30,17 +30,24 @@ class Reader:
         self._channel = channel
         self._on_refusal = on_refusal
         self._costs = Costs.of(device.line)
-        self._rules = self._by_the_book = Rules.of(device)
+        self._rules = self._documented = Rules.of(device)
         self._lengths: dict[Bank, _Lengths] = {}
 
     def plan(self, points: frozenset[Point]) -> tuple[Block, ...]:
         return plan(points.difference(self.refused) if self.refused else points, self._rules, self._costs)
 
+    def longest_refused(self, count: int) -> list[Point]:
+        """Refused points to try again. Each call gives the next ones."""
+        points = list(self.refused)[:count]
+        for point in points:
+            self.refused[point] = self.refused.pop(point)
+        return points
+
     def forget(self) -> None:
         """The meter may have changed: find out afresh what it refuses."""
         self.refused.clear()
         self._lengths.clear()
-        self._rules = self._by_the_book
+        self._rules = self._documented
 
     async def read(self, block: Block, priority: Priority, since: float | None, take: Take) -> bool:
         """Hand each reply's points to `take`, halving a refused block until the cause is found.

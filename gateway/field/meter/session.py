@@ -26,5 +26,4 @@ async def open_meter(device: Device, tracer: Tracer | None = None) -> AsyncItera
         meter = Meter(state, line, problems)
         stack.push_async_callback(meter.stop)
         await meter.identify(Priority.LIVE, asyncio.get_running_loop().time())
-        meter.set_ready(True)
         yield meter

@@ -21,8 +21,8 @@ def publish_drift(state: DeviceState) -> None:
     def derive(raws: Changes, period: float) -> None:
         if clock in raws:
             seconds = clocks.drift(clock, raws[clock], device.zone, time.time())
-            state.file({clocks.DRIFT: values.encode(clocks.DRIFT, seconds)}, period)
+            state.update({clocks.DRIFT: values.encode(clocks.DRIFT, seconds)}, period)
             state.announce([clocks.DRIFT])
 
     state.serve([clocks.DRIFT])
-    state.on_file[clocks.DRIFT.name] = derive
+    state.on_update[clocks.DRIFT.name] = derive

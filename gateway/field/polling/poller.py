@@ -9,7 +9,8 @@ from gateway.field.line.arbiter import LONGEST_PROBE_INTERVAL, Priority
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.identity import Mismatch
 from gateway.field.meter.meter import Meter
-from gateway.profiles.points import Bank, Point, Rate
+from gateway.profiles.points import Bank, Point
+from gateway.runtime.backoff import Backoff
 from gateway.wire.errors import LineError, LinkDown, NoAnswer, Refused, Silence
 
 _OVERRUNS = 3
@@ -32,12 +33,6 @@ class Poller:
         self._unread: deque[Block] = deque()
         self._due = 0.0
         self._overruns = 0
-        self._outages = 0
-
-    @property
-    def _unknown(self) -> bool:
-        """Whether the meter has to be identified: also after each outage, as it may have been swapped."""
-        return self._meter.unverified.is_set() or self._state.outages != self._outages
 
     def attach(self) -> None:
         self._meter.add_job("live poll", self._keep_live)
@@ -45,32 +40,27 @@ class Poller:
         self._meter.add_job("refused points", self._recheck_refused)
 
     async def _keep_live(self) -> None:
-        meter, pause = self._meter, 0.0
+        meter, backoff = self._meter, Backoff(1.0, LONGEST_PROBE_INTERVAL)
+        failed_before = False
         while True:
             try:
                 since = await self._find()
-                if self._unknown:
-                    meter.doubt()
-                    self._outages = self._state.outages
-                    await meter.identify(Priority.BACKGROUND if pause else Priority.LIVE, since)
+                if not meter.is_identified:
+                    await meter.identify(Priority.BACKGROUND if failed_before else Priority.LIVE, since)
                     meter.problems.clear(self._device.subject, "identity")
                     self._unread.clear()
                     self._due = 0.0
-                pause = 0.0
-                meter.set_ready(True)
+                failed_before = False
+                backoff.reset()
                 await self._poll_while_known(since)
             except LineError as error:
-                meter.set_ready(False)
                 if isinstance(error, Mismatch):
-                    self._state.disown(f"{error}; {error.cure}")
                     meter.problems.report(self._device.subject, "identity", str(error), error.cure)
                 else:
-                    self._state.fail(str(error))
-                if meter.unverified.is_set():
-                    await asyncio.sleep(pause)
-                    pause = _longer(pause)
-            finally:
-                meter.set_ready(False)
+                    meter.poll_failed(str(error))
+                if not meter.is_identified:
+                    await asyncio.sleep(backoff.next() if failed_before else 0)
+                    failed_before = True
 
     async def _find(self) -> float:
         """Probe until the meter answers, at growing intervals. Returns the time when it did."""
@@ -80,7 +70,7 @@ class Poller:
             if line.master.link is None:
                 await line.opened.wait()
             try:
-                await meter.channel.probe(priority, since)
+                await meter.probe(priority, since)
             except LinkDown as error:
                 self._state.fail(str(error))
                 await asyncio.sleep(0.1)
@@ -104,19 +94,13 @@ class Poller:
         await self._read_unread(since)  # The rest of a poll that a silence broke off.
         while True:
             await meter.rest_until(self._due)
-            if self._unknown:
+            if not meter.is_identified:
                 return
             began, first = self._loop.time(), not self._due
             self._due = meter.line.next_tick(self._device.poll)
-            meter.covered.clear()
-            for poll_group in meter.group_polls:
-                if not await poll_group(since if first else began):
-                    break
-            live = meter.polled[Rate.LIVE]
-            self._unread.extend(
-                meter.reader.plan(live.difference(*meter.covered.values()) if meter.covered else live)
-            )
-            if not self._unread and not meter.covered:  # The meter refuses every live point.
+            covered, live = await meter.poll_groups(since if first else began), meter.polled.live
+            self._unread.extend(meter.reader.plan(live - covered if covered else live))
+            if not self._unread and not covered:  # The meter refuses every live point.
                 self._due = max(self._due, began + 1)
             elif await self._read_unread(since if first else began):
                 self._state.complete_poll()
@@ -151,23 +135,24 @@ class Poller:
         self._meter.problems.report(self._device.subject, "exception", text, "if it lasts, inspect the meter")
 
     async def _keep_slow(self) -> None:
-        meter, period, epoch, due = self._meter, self._device.slow_poll, 0, 0.0
+        meter, period, identification, due = self._meter, self._device.slow_poll, None, 0.0
         while True:
             await meter.ready()
-            since, unread = self._loop.time(), list(meter.reader.plan(meter.polled[Rate.SLOW]))
+            since, unread = self._loop.time(), list(meter.reader.plan(meter.polled.slow))
             failed = await self._read_slow(unread[:1], since)
-            if meter.epoch != epoch:
+            if meter.identification is not identification:
                 # Each meter keeps the slot it first got, so that slow polls do not all fall due together.
-                epoch, due = meter.epoch, meter.line.next_tick(self._device.poll) - self._device.poll
+                identification = meter.identification
+                due = meter.line.next_tick(self._device.poll) - self._device.poll
             due += period * max(1, math.ceil((self._loop.time() - due) / period))
-            unread, pause = failed + await self._read_slow(unread[1:], since), 0.0
-            while unread and meter.epoch == epoch and self._loop.time() < due:
-                pause = _longer(pause)
-                await meter.rest_until(min(due, self._loop.time() + pause))
+            unread = failed + await self._read_slow(unread[1:], since)
+            backoff = Backoff(1.0, LONGEST_PROBE_INTERVAL)
+            while unread and meter.identification is identification and self._loop.time() < due:
+                await meter.rest_until(min(due, self._loop.time() + backoff.next()))
                 await meter.ready()
                 unread = await self._read_slow(unread, self._loop.time())
             self._report_refusals()
-            if meter.epoch == epoch:
+            if meter.identification is identification:
                 await meter.rest_until(due)
 
     async def _read_slow(self, blocks: list[Block], since: float) -> list[Block]:
@@ -205,21 +190,18 @@ class Poller:
 
     async def _recheck_refused(self) -> None:
         """A meter that is starting up may refuse what it has, so a refusal is not believed for ever."""
-        meter, refused, interval = self._meter, self._meter.reader.refused, 5.0
+        meter, interval = self._meter, 5.0
+        backoff = Backoff(10.0, max(self._device.slow_poll, 10.0))
         while True:
             await meter.tick(interval)
             await meter.ready()
-            interval = min(2 * interval, max(self._device.slow_poll, 10.0)) if refused else 15.0
-            for point in list(refused)[:_RECHECKED]:
-                refused.pop(point, None)
-                refused[point] = None
+            if not meter.reader.refused:
+                backoff.reset()
+            interval = backoff.next()
+            for point in meter.reader.longest_refused(_RECHECKED):
                 try:
                     await meter.ask(Block(self._device.addressing, [point]).request, Priority.BACKGROUND)
                 except LineError:
                     continue
-                meter.doubt()
+                meter.recheck_identity()
                 break
-
-
-def _longer(interval: float) -> float:
-    return min(max(1.0, 2 * interval), LONGEST_PROBE_INTERVAL)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone
 
 from gateway.config.fields import parse_zone
-from gateway.field.probe.asker import Asker
+from gateway.field.probe.channel import ProbeChannel
 from gateway.field.probe.report import MeterReport
 from gateway.profiles import clocks, times
 from gateway.profiles.addressing import Addressing
@@ -53,44 +53,46 @@ class Clock:
         return abs(self.ahead) < _WIDEST
 
 
-async def read_clock(asker: Asker, profile: Profile, addressing: Addressing) -> Clock | None:
+async def read_clock(channel: ProbeChannel, profile: Profile, addressing: Addressing) -> Clock | None:
     point = profile.points.get(clocks.CLOCK)
-    raw = await asker.raw(addressing, point)
+    raw = await channel.raw(addressing, point)
     local = clocks.unpack_clock({point: raw}) if point and raw else None
     return Clock(local, time.time(), point.format is Format.TIME_1990) if point and local else None
 
 
 async def suggest_zone(
-    asker: Asker, profile: Profile, addressing: Addressing, report: MeterReport
+    channel: ProbeChannel, profile: Profile, addressing: Addressing, report: MeterReport
 ) -> datetime:
     """Returns what the clock reads, or UTC when it cannot be read."""
-    asker.forget()
-    clock = await read_clock(asker, profile, addressing)
+    channel.forget()
+    clock = await read_clock(channel, profile, addressing)
     if clock is None:
-        report.doubts.append("its clock cannot be read; set timezone to the zone that the meter keeps")
+        report.unsure.append("its clock cannot be read; set timezone to the zone that the meter keeps")
         return times.to_local(time.time(), UTC)
     reads = f"its clock reads {clock.local} when this computer has {times.iso_utc(int(clock.now))}"
     if not clock.in_some_zone:
-        report.doubts.append(f"{reads}, which no zone explains; set the clock that is wrong, and timezone")
+        report.unsure.append(f"{reads}, which no zone explains; set the clock that is wrong, and timezone")
         return clock.local
     fixed = report.zone = timezone(timedelta(seconds=clock.offset)).tzname(None).removeprefix("UTC") or "UTC"
     drift = round(clock.ahead - clock.offset)
     report.evidence.append(f"{reads}: {fixed}, {drift:+} s")
     if abs(drift) > _USUAL_DRIFT:
-        report.doubts.append(f"its clock is {abs(drift) // 60} minutes off {fixed}; check the zone")
-    if await asker.number(addressing, profile.points.get("daylight_saving")):
-        named = _zone_for(clock, await _saving(asker, profile, addressing, clock))
+        report.unsure.append(f"its clock is {abs(drift) // 60} minutes off {fixed}; check the zone")
+    if await channel.number(addressing, profile.points.get("daylight_saving")):
+        named = _zone_for(clock, await _saving(channel, profile, addressing, clock))
         report.zone = named or fixed
         cure = f"{named} fits, but check the name" if named else "if its zone has that, name the zone"
-        report.doubts.append(f"it is set to follow daylight saving; {cure}")
+        report.unsure.append(f"it is set to follow daylight saving; {cure}")
     elif not clock.standard and (named := _zone_for(clock, None)):
         report.evidence.append(f"if its clock is moved for daylight saving, use a zone such as {named}")
     return clock.local
 
 
-async def _saving(asker: Asker, profile: Profile, addressing: Addressing, clock: Clock) -> bool | None:
+async def _saving(
+    channel: ProbeChannel, profile: Profile, addressing: Addressing, clock: Clock
+) -> bool | None:
     """Whether the meter's time of day is an hour ahead of its standard time."""
-    number = await asker.number(addressing, profile.points.get(clocks.TIME))
+    number = await channel.number(addressing, profile.points.get(clocks.TIME))
     if number is not None:
         with contextlib.suppress(ValueError):
             shown = datetime.combine(clock.local, times.unpack_time(number))

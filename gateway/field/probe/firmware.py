@@ -7,7 +7,7 @@ Firmware may refuse single registers, so each stretch is tried at both ends, and
 from collections.abc import Iterator
 from dataclasses import replace
 
-from gateway.field.probe.asker import Asker
+from gateway.field.probe.channel import ProbeChannel
 from gateway.field.probe.report import MeterReport
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.points import Bank, Point
@@ -19,14 +19,18 @@ _WELL_PAST = 50
 Stretch = tuple[Point, Point]
 
 
-async def find_firmware(asker: Asker, base: Profile, addressing: Addressing, report: MeterReport) -> Profile:
-    family = sorted((p for p in asker.profiles if base.folders[0] in p.folders), key=lambda p: len(p.points))
+async def find_firmware(
+    channel: ProbeChannel, base: Profile, addressing: Addressing, report: MeterReport
+) -> Profile:
+    family = sorted(
+        (p for p in channel.profiles if base.folders[0] in p.folders), key=lambda p: len(p.points)
+    )
     stretches = [stretch for bank in _BANKS for stretch in _stretches(family, bank)]
     if not stretches:
         return base
     furthest = max((last for _, last in stretches), key=lambda point: point.register)
-    lenient = bool(await asker.raw(addressing, replace(furthest, register=furthest.register + _WELL_PAST)))
-    found = {stretch: await _answers(asker, addressing, stretch, lenient) for stretch in stretches}
+    lenient = bool(await channel.raw(addressing, replace(furthest, register=furthest.register + _WELL_PAST)))
+    found = {stretch: await _answers(channel, addressing, stretch, lenient) for stretch in stretches}
 
     def misses(profile: Profile) -> list[Stretch]:
         return [each for each, there in found.items() if there != (each[0].register in profile.by_register)]
@@ -42,10 +46,10 @@ async def find_firmware(asker: Asker, base: Profile, addressing: Addressing, rep
         reason = (
             "it answers even registers that no firmware has, so only those that are not zero were counted"
         )
-        report.doubts.append(f"{reason}. It could be {others}: check its software part number")
+        report.unsure.append(f"{reason}. It could be {others}: check its software part number")
     elif misses(best):
         reason = f"registers {_listed(misses(best))} do not fit {best.name}"
-        report.doubts.append(f"{reason}. It could be {others}: check its software part number")
+        report.unsure.append(f"{reason}. It could be {others}: check its software part number")
     return best
 
 
@@ -58,9 +62,9 @@ def _stretches(family: list[Profile], bank: Bank) -> Iterator[Stretch]:
         end = points[-1].registers.stop
 
 
-async def _answers(asker: Asker, addressing: Addressing, stretch: Stretch, lenient: bool) -> bool:
+async def _answers(channel: ProbeChannel, addressing: Addressing, stretch: Stretch, lenient: bool) -> bool:
     for point in stretch:
-        raw = await asker.raw(addressing, point)
+        raw = await channel.raw(addressing, point)
         if raw and (any(raw) or not lenient):
             return True
     return False

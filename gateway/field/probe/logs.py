@@ -7,7 +7,7 @@ from collections.abc import AsyncIterator, Iterator
 from datetime import datetime
 from typing import Any
 
-from gateway.field.probe.asker import Asker
+from gateway.field.probe.channel import ProbeChannel
 from gateway.field.probe.fit import Fit, changes, fits
 from gateway.field.probe.report import MeterReport
 from gateway.profiles.addressing import Addressing
@@ -26,9 +26,14 @@ _SLACK = 120
 
 class LogTester:
     def __init__(
-        self, asker: Asker, profile: Profile, addressing: Addressing, meter_type: str, clock: datetime
+        self,
+        channel: ProbeChannel,
+        profile: Profile,
+        addressing: Addressing,
+        meter_type: str,
+        clock: datetime,
     ) -> None:
-        self._asker = asker
+        self._channel = channel
         self._profile = profile
         self._addressing = addressing
         self._meter_type = meter_type
@@ -47,16 +52,16 @@ class LogTester:
     async def _test(self, archive: str, usual: Log, report: MeterReport) -> None:
         position = await self._number(usual.position_point)
         best = await self._best_fit(archive, usual)
-        self._asker.forget()
+        self._channel.forget()
         if position != await self._number(usual.position_point):  # It logged a record meanwhile.
             best = await self._best_fit(archive, usual)
         if best is None and not position:
-            report.doubts.append(f"the {archive} log is empty, so its settings are untested")
+            report.unsure.append(f"the {archive} log is empty, so its settings are untested")
         elif best is None:
-            report.doubts.append(f"no {archive} record could be read; check {archive}.base and layouts")
+            report.unsure.append(f"no {archive} record could be read; check {archive}.base and layouts")
         elif not best.convincing:
             why = next((record.flag for record in best.records if record.flag), "they are old or out of step")
-            report.doubts.append(f"no setting explains the newest {archive} records: {why}")
+            report.unsure.append(f"no setting explains the newest {archive} records: {why}")
         else:
             self._settled[archive] = best.log
             if changed := changes(usual, best.log):
@@ -112,13 +117,13 @@ class LogTester:
             log.base + self._addressing.offset + position,
             Codec(self._profile, archive, log).sizes,
         )
-        raw = await self._asker.data(
+        raw = await self._channel.data(
             requests.read(self._profile.dialect.read_function, address, quantity, sizes)
         )
         return None if raw is None or is_blank(raw) else raw
 
     async def _number(self, name: str | None) -> int | None:
-        number = await self._asker.number(self._addressing, self._profile.points.get(name or ""))
+        number = await self._channel.number(self._addressing, self._profile.points.get(name or ""))
         return round(number) if number is not None and 0 <= number <= 86400 else None
 
     def _describe(self, archive: str, fit: Fit, changed: dict[str, Any], report: MeterReport) -> None:
@@ -128,14 +133,14 @@ class LogTester:
         volume = f"; the newest has volume {newest.fields['volume']}" if "volume" in newest.fields else ""
         report.evidence.append(f"{archive} records decode {verdict}: {stamps}{volume}")
         if archive in _PERIODS and not fit.score.spaced:
-            report.doubts.append(f"no two {archive} records lie a period apart, to prove which log this is")
+            report.unsure.append(f"no two {archive} records lie a period apart, to prove which log this is")
         if archive in _PERIODS and not fit.score.recent:
-            report.doubts.append(f"the newest {archive} record is far from the meter's clock")
+            report.unsure.append(f"the newest {archive} record is far from the meter's clock")
         covered = newest.fields.get("period_seconds", newest.fields.get("flow_seconds"))
         if fit.log.stamp == "start" and newest.local_time and isinstance(covered, int | float):
             elapsed = (self._clock - newest.local_time).total_seconds()
             if covered > elapsed + _SLACK:
-                report.doubts.append(
+                report.unsure.append(
                     f"the newest {archive} record covers more time than has passed since its stamp; "
                     f'if stamps mark the end of a period, set {archive}.stamp = "end"'
                 )
@@ -146,7 +151,7 @@ class LogTester:
             report.evidence.append(f"{archive} were not read, since a read can move the queue on")
         if any(log.base == usual.base for log in self._settled.values()):
             report.archives = [name for name in report.archives or self._logs if name != archive]
-            report.doubts.append(f"another log is where {archive} should be, so it is left out of archives")
+            report.unsure.append(f"another log is where {archive} should be, so it is left out of archives")
             return
         inferred = {
             key: value
@@ -157,7 +162,7 @@ class LogTester:
         }
         if inferred:
             report.override(archive, inferred)
-            report.doubts.append(f"{archive} is given the {', '.join(inferred)} of the other logs, untested")
+            report.unsure.append(f"{archive} is given the {', '.join(inferred)} of the other logs, untested")
 
 
 Places = Iterator[tuple[Log, list[tuple[int, int]]]]

@@ -11,7 +11,7 @@ from typing import Any
 
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.identity import Finding, examine
-from gateway.field.probe.asker import Asker
+from gateway.field.probe.channel import ProbeChannel
 from gateway.field.probe.clock import read_clock
 from gateway.field.probe.report import MeterReport
 from gateway.profiles.addressing import RP16_MODES, Addressing
@@ -64,21 +64,21 @@ class Guess:
         return ", ".join([self.profile.name, *(f"{k} = {v}" for k, v in (settings | self.overrides).items())])
 
 
-async def find_model(asker: Asker, report: MeterReport) -> Guess | None:
+async def find_model(channel: ProbeChannel, report: MeterReport) -> Guess | None:
     """Of profiles that extend one another, this finds the one that the others extend."""
     weighed = []
-    async for guess in _with_moved_bases(asker, _guesses(asker.profiles)):
-        findings = tuple(await examine(asker, guess.profile, guess.addressing, Priority.LIVE))
+    async for guess in _with_moved_bases(channel, _guesses(channel.profiles)):
+        findings = tuple(await examine(channel, guess.profile, guess.addressing, Priority.LIVE))
         if any(finding.decisive for finding in findings) or not any(finding.passed for finding in findings):
             continue
-        signs = () if _has_id(guess.profile) else tuple(await _signs(asker, guess))
+        signs = () if _has_id(guess.profile) else tuple(await _signs(channel, guess))
         weighed.append(replace(guess, findings=findings, signs=signs))
         if weighed[-1].certain:
             weighed = weighed[-1:]
             break
     ranked = sorted((guess for guess in weighed if guess.credible), key=lambda guess: -guess.weight)
     if not ranked:
-        report.doubts.append(
+        report.unsure.append(
             "it answers, but fits no built-in profile; another model needs a profile of its own"
         )
         return None
@@ -91,9 +91,9 @@ def _note(best: Guess, others: list[Guess], report: MeterReport) -> None:
     report.dialect |= best.overrides
     report.evidence.append(f"addressed as {best}: {'; '.join(best.support)}")
     if failed := [finding.evidence for finding in best.findings if finding.failed]:
-        report.doubts.append(f"{'; '.join(failed)}. No other addressing does better, so check the meter")
+        report.unsure.append(f"{'; '.join(failed)}. No other addressing does better, so check the meter")
     if equals := [str(other) for other in others if other.weight == best.weight and not _same(other, best)]:
-        report.doubts.append(
+        report.unsure.append(
             f"these fit as well: {'; '.join(equals)}. Compare `wellgate read` with the meter"
         )
 
@@ -125,13 +125,13 @@ def _guesses(profiles: list[Profile]) -> Iterator[Guess]:
                 yield Guess(profile, 0, {k: v for k, v in settings.items() if v != getattr(dialect, k)})
 
 
-async def _with_moved_bases(asker: Asker, guesses: Iterator[Guess]) -> AsyncIterator[Guess]:
+async def _with_moved_bases(channel: ProbeChannel, guesses: Iterator[Guess]) -> AsyncIterator[Guess]:
     """What a meter says of where it keeps its registers is tried before the usual places."""
     for guess in guesses:
         dialect = guess.profile.dialect
         if dialect.custom_groups:
             address, count = dialect.configuration_base + guess.addressing.offset, 1 + len(_BASES)
-            data = await asker.data(requests.read(dialect.read_function, address, count, [2 * count]))
+            data = await channel.data(requests.read(dialect.read_function, address, count, [2 * count]))
             own, *bases = struct.unpack(f">{count}H", data or bytes(2 * count))
             logs = dialect.logs
             moved = {
@@ -144,20 +144,20 @@ async def _with_moved_bases(asker: Asker, guesses: Iterator[Guess]) -> AsyncIter
         yield guess
 
 
-async def _signs(asker: Asker, guess: Guess) -> list[str | None]:
+async def _signs(channel: ProbeChannel, guess: Guess) -> list[str | None]:
     points, addressing = guess.profile.points, guess.addressing
     logs = guess.profile.dialect.logs.values()
     expected: dict[str | None, set[int]] = {log.depth_point: {log.depth} for log in logs}
     expected |= {log.period_point: {n for n in range(60, _DAY + 1, 60) if _DAY % n == 0} for log in logs}
-    clock = await read_clock(asker, guess.profile, addressing)
+    clock = await read_clock(channel, guess.profile, addressing)
     signs = ["its clock has today's date" if clock and clock.in_some_zone else None]
     for name, usual in expected.items():
         if point := points.get(name or ""):
-            number = await asker.number(addressing, point)
+            number = await channel.number(addressing, point)
             held = number is not None and number in usual
             signs.append(f"{point.name} ({point.register}) reads {number:g}" if held else None)
     first = next(point for point in points.values() if point.bank in (Bank.INTEGERS, Bank.WORDS))
     before = replace(first, register=first.register - 1)
-    begins = await asker.raw(addressing, first) and not await asker.raw(addressing, before)
+    begins = await channel.raw(addressing, first) and not await channel.raw(addressing, before)
     wire = addressing.address(first.bank, first.register)
     return [*signs, f"its registers begin at wire address {wire}" if begins else None]

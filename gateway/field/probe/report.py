@@ -20,7 +20,7 @@ class MeterReport:
     dialect: dict[str, Any] = field(default_factory=dict)
     """Overrides, shaped as `[device.dialect]` takes them."""
     evidence: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    unsure: list[str] = field(default_factory=list)
     finished: bool = False
 
     def override(self, archive: str, settings: dict[str, Any]) -> None:

@@ -16,12 +16,11 @@ from gateway.wire.errors import Code, Garbled, Refused, Silence
 from gateway.wire.requests import is_exception
 
 
-class Caller:
+class AddressScanner:
     """It waits less than the line's timeout. The line remembers each request, and knows a late reply."""
 
     def __init__(self, settings: LineSettings, tracer: Tracer | None, connect: Connector) -> None:
-        self._problems = Problems()
-        self.line = Line(LineState(settings), self._problems, self._note, connect)
+        self.line = Line(LineState(settings), Problems(), self._note, connect)
         self.heard: dict[int, int] = {}
         """By address: the function of its first reply."""
         self.noisy: set[int] = set()
@@ -35,7 +34,7 @@ class Caller:
 
     @property
     def echoes(self) -> bool:
-        return any(problem.kind == "echo" for problem in self._problems)
+        return self.line.echo.contradicts_setting
 
     @property
     def reply_delay(self) -> float:

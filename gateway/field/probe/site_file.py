@@ -69,15 +69,15 @@ def _device(meter: MeterReport, zone: str) -> Iterator[str]:
     yield from _comment(f"Address {meter.address}: {meter.profile.title if meter.profile else 'left out'}")
     for evidence in meter.evidence:
         yield from _comment(f"- {evidence}")
-    for doubt in (
-        *meter.doubts,
+    for remark in (
+        *meter.unsure,
         *(
             []
             if meter.finished
             else ["it was not examined to the end, so its profile, zone and dialect may be wrong"]
         ),
     ):
-        yield from _comment(f"UNSURE: {doubt}")
+        yield from _comment(f"UNSURE: {remark}")
     if meter.profile is None:
         return
     yield "[[device]]"

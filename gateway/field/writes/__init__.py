@@ -1,1 +1,1 @@
-"""Changing a meter: `guards` decide whether, `sender` does it, and `desk` queues the orders of clients."""
+"""Changing a meter: `guards` decide whether, `write_queue` holds clients' orders, and `sender` does it."""

@@ -6,7 +6,7 @@ import contextlib
 from gateway.field.line.arbiter import Priority
 from gateway.field.writes.sender import Sender
 from gateway.profiles import composition, values
-from gateway.profiles.points import Point, Rate
+from gateway.profiles.points import Point
 from gateway.profiles.writing import Changes
 from gateway.wire.errors import LineError
 
@@ -59,7 +59,7 @@ class FollowUp:
             await asyncio.sleep(_FOLLOW_UP_PAUSE)
             self._changed.clear()
             with contextlib.suppress(LineError):
-                await self._meter.read(self._meter.polled[Rate.SLOW], Priority.BACKGROUND)
+                await self._meter.read(self._meter.polled.slow, Priority.BACKGROUND)
             await asyncio.sleep(_REFRESH_PAUSE)
 
     async def _watch_flags(self) -> None:

@@ -53,6 +53,8 @@ class _Withdrawn(Exception):
 
 
 class Sender:
+    """The one way by which a point of a meter is changed."""
+
     def __init__(self, meter: Meter, journal: Journal) -> None:
         self.meter = meter
         self.journal = journal
@@ -87,10 +89,10 @@ class Sender:
 
     async def send(self, steps: Sequence[Step], objection: Objection = lambda: None) -> None:
         """In order, up to the first failure. Raises Refused."""
-        reason, epoch = _STOPPED, self.meter.epoch
+        reason, identification = _STOPPED, self.meter.identification
 
         def objects(step: Step) -> str | None:
-            if not self.meter.is_ready or self.meter.epoch != epoch:
+            if not self.meter.holds(identification):
                 return "the meter's identity is being checked again"
             # Once a part has been written, the whole is better than half.
             return objection() if step is steps[0] or step.sends else None
@@ -115,20 +117,20 @@ class Sender:
             raise Refused(Code.DEVICE_FAILURE, f"not sent: it cannot be journalled: {error}") from None
 
     async def _attempt(self, step: Step, objects: Callable[[Step], str | None]) -> None:
-        def leaving() -> None:
+        def before_send() -> None:
             if reason := objects(step):
                 raise _Withdrawn(reason)
             step.sends += 1
             step.outcome, step.detail = Outcome.INTERRUPTED, f"{_STOPPED} before the meter answered"
 
         try:
-            await self.meter.ask(step.request, Priority.WRITE, once=step.action, leaving=leaving)
+            await self.meter.ask(step.request, Priority.WRITE, once=step.action, before_send=before_send)
         except Refused as error:
             if error.code in _NO_VERDICT:
                 raise self._unanswered(step, str(error)) from None
             step.outcome, step.detail = Outcome.REFUSED, f"the meter refused with {error}"
             if step.sends > 1:
-                self._doubt(step)
+                self._mark_unknown(step)
             raise Refused(_FOR_CLIENT.get(error.code, Code.DEVICE_FAILURE), step.detail) from None
         except (NoAnswer, _Withdrawn) as error:
             if not step.sends:
@@ -138,17 +140,17 @@ class Sender:
 
     async def _read_back(self, step: Step) -> None:
         """The meter may round or limit a value, so what is shown from now on is what it says it holds."""
-        meter, held, echoed = self.meter, {}, self._line_echoes()
+        meter, held, echoed = self.meter, {}, self.meter.line.echo.contradicts_setting
         mistakable = step.request.confirmation == step.request.pdu
         with contextlib.suppress(LineError):
             if points := self._affected(step):
                 held = await meter.read(points, Priority.WRITE)
             elif mistakable:
                 await meter.channel.probe(Priority.WRITE, 0)
-        if mistakable and not echoed and self._line_echoes():
+        if mistakable and not echoed and meter.line.echo.contradicts_setting:
             raise self._unanswered(step, "the line has begun to echo, and an echo looks like a confirmation")
         self.unsure.difference_update(held)
-        self._doubt(step, held)
+        self._mark_unknown(step, held)
         for point, raw in step.changes.items():
             if point.action or held.get(point, raw) == raw:
                 continue
@@ -170,19 +172,14 @@ class Sender:
 
     def _unanswered(self, step: Step, reason: str) -> Refused:
         step.outcome, step.detail = Outcome.UNANSWERED, f"{reason}; the meter may have acted on it"
-        self._doubt(step)
+        self._mark_unknown(step)
         return Refused(Code.NO_RESPONSE, step.detail)
 
-    def _doubt(self, step: Step, known: Changes | None = None) -> None:
+    def _mark_unknown(self, step: Step, known: Changes | None = None) -> None:
         """The values from before the write must not pass for good."""
         points = self._affected(step).difference(known or ())
         self.unsure |= points
         self.meter.state.expire(points)
-
-    def _line_echoes(self) -> bool:
-        return any(
-            problem.kind == "echo" for problem in self.meter.problems.of(self.meter.line.state.subject)
-        )
 
     async def _finish(self, steps: Sequence[Step], reason: str) -> None:
         for step in steps:

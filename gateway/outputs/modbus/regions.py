@@ -96,7 +96,7 @@ class Status:
         state = self._state
         view.expires = view.now
         words = struct.pack(
-            ">4H", state.presence, int(min(state.silent_for, 65535)), state.polls % 65536, state.flags
+            ">4H", state.status, int(min(state.silent_for, 65535)), state.polls % 65536, state.flags
         )
         check = view.order.arrange(struct.pack(">f", register_map.CHECK_VALUE))
         return part(words + check, self.addresses.start, wanted)

@@ -24,8 +24,8 @@ _MOST_KEPT = 1024
 class Responder:
     """Messages here are a unit id and a PDU: what follows the length in an MBAP header."""
 
-    def __init__(self, settings: ModbusSettings, site: SiteState, desk: Writes | None = None) -> None:
-        self._desk = desk
+    def __init__(self, settings: ModbusSettings, site: SiteState, writes: Writes | None = None) -> None:
+        self._writes = writes
         self._settings = settings
         self._site = site
         self._devices: dict[str, DeviceState] = {}
@@ -48,8 +48,8 @@ class Responder:
                 order = writes.order_from(
                     message[1:], self._unit(message).state, self._settings, client, came or now
                 )
-                if self._desk:
-                    return _write(message, order, self._desk)
+                if self._writes:
+                    return _write(message, order, self._writes)
                 raise Refused(Code.ILLEGAL_ADDRESS)
             if message[1] == _IDENTIFY:
                 own = message[0] in _GATEWAY_UNITS and message[0] not in self._units
@@ -98,9 +98,9 @@ class Responder:
         return reply
 
 
-async def _write(message: bytes, order: Order, desk: Writes) -> bytes:
+async def _write(message: bytes, order: Order, writes: Writes) -> bytes:
     try:
-        await desk.write(order)
+        await writes.write(order)
     except Refused as refusal:
         return exception(message, refusal.code)
     return _framed(message, message[1:6])

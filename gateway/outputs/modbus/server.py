@@ -16,11 +16,11 @@ _REFUSALS_SHOWN = 300.0
 
 
 class ModbusServer:
-    def __init__(self, settings: ModbusSettings, site: SiteState, desk: Writes | None = None) -> None:
+    def __init__(self, settings: ModbusSettings, site: SiteState, writes: Writes | None = None) -> None:
         self._settings = settings
         self._problems = site.problems
         self._subject = f"modbus {settings.listen}"
-        self._responder = Responder(settings, site, desk)
+        self._responder = Responder(settings, site, writes)
         self._connections: set[Connection] = set()
         self._tasks = Tasks(self._subject, site.problems)
         self._loop = asyncio.get_running_loop()

@@ -7,7 +7,8 @@ from itertools import chain
 
 from gateway.profiles.points import Format, Point
 from gateway.profiles.values import unit_points
-from gateway.state.live import DeviceState, Presence, Quality, Sample
+from gateway.state.life import Status
+from gateway.state.live import DeviceState, Quality, Sample
 
 Samples = dict[Point, Sample]
 
@@ -35,11 +36,11 @@ class Changes:
     def polled(self) -> bool:
         """Online, and past the first replies, which tell only its identity and units."""
         late = self._loop.time() > self._online_at + _FIRST_POLL
-        return self.state.presence is Presence.ONLINE and (self.state.polls > self._polls_before or late)
+        return self.state.status is Status.ONLINE and (self.state.polls > self._polls_before or late)
 
     def note_presence(self) -> None:
         """Call it at each announcement."""
-        if self.state.presence is Presence.ONLINE:
+        if self.state.status is Status.ONLINE:
             self._online_at = min(self._online_at, self._loop.time())
         else:
             self._online_at, self._polls_before = math.inf, self.state.polls

@@ -1,21 +1,21 @@
 """Staying connected: the list of brokers, the protocol version, the pauses, and what the user is told.
 
-What is said on a connection is up to a Speaker: the JSON output or the Sparkplug one.
+What is said on a connection is up to a Publisher: the JSON output or the Sparkplug one.
 """
 
 import asyncio
 import contextlib
 import logging
-import random
 import time
 from collections.abc import Collection, Coroutine
 from typing import Any, Protocol
 
 from gateway.config.brokers import BrokerSettings, BrokerUrl
 from gateway.outputs.mqtt.client import Client, Packet
-from gateway.outputs.mqtt.faults import Closed, Fault, Leaving, Rejected, Silent
+from gateway.outputs.mqtt.faults import Closed, Fault, NextBroker, Rejected, Silent
 from gateway.outputs.mqtt.refusals import Refusals
 from gateway.profiles.points import Point
+from gateway.runtime.backoff import Backoff
 from gateway.runtime.tasks import Tasks
 from gateway.state.brokers import BrokerState
 from gateway.state.live import DeviceState
@@ -30,25 +30,25 @@ _FAREWELL = 2.0
 _PATIENCE = 1.0
 
 
-class Speaker(Protocol):
+class Publisher(Protocol):
     wants_will: bool
     """Whether the broker should publish the will even after a deliberate disconnect."""
 
     def arrange(self) -> None:
         """Follow the site's devices: at the start, and after a reload."""
 
-    def hear(self, state: DeviceState, points: Collection[Point]) -> None: ...
+    def on_values(self, state: DeviceState, points: Collection[Point]) -> None: ...
 
     async def will(self, spent: bool) -> Packet:
         """For the next CONNECT. `spent` is False when the last one never left this machine."""
 
-    async def talk(self, client: Client) -> None:
-        """Runs until it is cancelled, or raises Leaving to go for the next broker."""
+    async def publish_on(self, client: Client) -> None:
+        """Runs until it is cancelled, or raises NextBroker to go for the next broker."""
 
-    async def leave(self, client: Client) -> None:
+    async def before_disconnect(self, client: Client) -> None:
         """The last words before a deliberate disconnect."""
 
-    def missed(self) -> None:
+    def on_disconnect(self) -> None:
         """A connection has ended, or an attempt has failed."""
 
 
@@ -66,13 +66,13 @@ async def together(*jobs: Coroutine[Any, Any, None]) -> None:
 
 class Connection:
     def __init__(
-        self, name: str, settings: BrokerSettings, identifier: str, speaker: Speaker, site: SiteState
+        self, name: str, settings: BrokerSettings, identifier: str, publisher: Publisher, site: SiteState
     ) -> None:
         self.status = BrokerState(name, str(settings.url[0]))
         self.tasks = Tasks(name, site.problems)
         self._settings = settings
         self._identifier = settings.client_id or identifier
-        self._speaker = speaker
+        self._publisher = publisher
         self._site = site
         self._hooks = contextlib.ExitStack()
         self._spent = True
@@ -81,9 +81,9 @@ class Connection:
         self._refusals = Refusals(self.status, site.problems)
 
     def start(self) -> None:
-        self._speaker.arrange()
-        self._hooks.callback(self._site.subscribe(self._speaker.hear))
-        self._hooks.callback(self._site.watch_devices(self._speaker.arrange))
+        self._publisher.arrange()
+        self._hooks.callback(self._site.subscribe(self._publisher.on_values))
+        self._hooks.callback(self._site.watch_devices(self._publisher.arrange))
         self._site.brokers[self.status.name] = self.status
         self.tasks.start("connection", self._keep)
 
@@ -95,7 +95,8 @@ class Connection:
 
     async def _keep(self) -> None:
         loop, urls = asyncio.get_running_loop(), self._settings.url
-        pause, index = _FIRST_PAUSE, 0
+        # The spread keeps a fleet from returning to a restarted broker all at once.
+        backoff, index = Backoff(_FIRST_PAUSE, self._settings.retry, spread=0.3), 0
         while True:
             self.status.url, began = str(urls[index]), None
             try:
@@ -106,12 +107,10 @@ class Connection:
                 self._note(fault)
                 index = (index + 1) % len(urls)
                 if began is not None and loop.time() - began > _STEADY:
-                    pause = _FIRST_PAUSE
-                    index = index if isinstance(fault, Leaving) else 0
+                    backoff.reset()
+                    index = index if isinstance(fault, NextBroker) else 0
             if index == 0:
-                # The spread keeps a fleet from returning to a restarted broker all at once.
-                await asyncio.sleep(min(pause, self._settings.retry) * random.uniform(0.7, 1))
-                pause = min(2 * pause, self._settings.retry)
+                await backoff.wait()
 
     async def _connect(self, url: BrokerUrl) -> Client:
         """MQTT 5 where it can be had, since only that tells a refused message from a delivered one."""
@@ -127,13 +126,13 @@ class Connection:
                 raise
             # Some old brokers hang up on MQTT 5. So does a new one that is starting, behind a proxy:
             # believe it only of a broker that does so again after answering 3.1.1.
-            await self._part(await self._open(url, False))
+            await self._disconnect(await self._open(url, False))
             with contextlib.suppress(Closed, Silent):
                 return await self._open(url, True)
         return await self._open(url, False)
 
     async def _open(self, url: BrokerUrl, version_5: bool) -> Client:
-        will = await self._speaker.will(self._spent)
+        will = await self._publisher.will(self._spent)
         client = Client(self._settings, url, self._identifier, will, version_5, self._refusals)
         try:
             doubtful = version_5 and self._settings.protocol == "auto" and url not in self._spoke_5
@@ -178,9 +177,9 @@ class Connection:
             log.info("%s: connected to %s with MQTT %s", status.name, status.url, status.protocol)
         problems.clear(status.name, "connection")
         try:
-            await together(client.lost(), self._speaker.talk(client))
-        except (asyncio.CancelledError, Leaving):
-            await self._part(client, self._speaker.leave(client))
+            await together(client.lost(), self._publisher.publish_on(client))
+        except (asyncio.CancelledError, NextBroker):
+            await self._disconnect(client, self._publisher.before_disconnect(client))
             raise
         except (Closed, Rejected):
             self._refusals.hung_up(client.unanswered)
@@ -189,18 +188,18 @@ class Connection:
             client.drop()
             status.connected, status.since = False, time.time()
 
-    async def _part(self, client: Client, last_words: Coroutine[Any, Any, None] | None = None) -> None:
+    async def _disconnect(self, client: Client, last_words: Coroutine[Any, Any, None] | None = None) -> None:
         """If the words do not get through in time, the link is dropped and the will speaks for them."""
         try:
             with contextlib.suppress(TimeoutError, Fault):
                 async with asyncio.timeout(_FAREWELL):
                     if last_words:
                         await together(client.lost(), last_words)
-                    await client.close(with_will=self._speaker.wants_will)
+                    await client.close(with_will=self._publisher.wants_will)
         finally:
             client.drop()
 
     def _note(self, fault: Fault) -> None:
         self.status.reason = str(fault)
         self._site.problems.report(self.status.name, "connection", f"{self.status.url}: {fault}", fault.cure)
-        self._speaker.missed()
+        self._publisher.on_disconnect()

@@ -46,7 +46,7 @@ class Rejected(Fault):
         self.wrong_version = code == "Unsupported protocol version"
 
 
-class Leaving(Fault):
+class NextBroker(Fault):
     """The connection is sound, but of no use."""
 
 

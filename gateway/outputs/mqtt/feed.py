@@ -13,7 +13,8 @@ from gateway.outputs.mqtt.buffer import SampleBuffer
 from gateway.outputs.mqtt.changes import Changes, Samples
 from gateway.outputs.mqtt.client import Client, Packet, Receipt
 from gateway.profiles.points import Point
-from gateway.state.live import NOT_YET_HEARD, DeviceState, Presence
+from gateway.state.life import Status
+from gateway.state.live import NOT_YET_HEARD, DeviceState
 
 
 class Feed:
@@ -32,7 +33,7 @@ class Feed:
         self._behind = False
         """Whether the last values were refused, so that subscribers have missed a change."""
 
-    def hear(self, points: Collection[Point], away: bool) -> None:
+    def on_values(self, points: Collection[Point], away: bool) -> None:
         self._changes.note_presence()
         changed = self._changes.among(points)
         if not self._fresh.keys().isdisjoint(changed):
@@ -61,7 +62,7 @@ class Feed:
 
     async def send(self, client: Client) -> None:
         state = self.state
-        online = state.presence is Presence.ONLINE
+        online = state.status is Status.ONLINE
         if self._stale("status", (state.since, online or state.reason)):
             await self._retain(client, "status", payloads.device_status(state))
         # The identity and the units are read first, so the rest waits for a poll's values or its failure.

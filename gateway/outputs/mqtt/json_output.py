@@ -9,8 +9,8 @@ from gateway.outputs.mqtt import payloads
 from gateway.outputs.mqtt.buffer import SampleBuffer
 from gateway.outputs.mqtt.client import Client, Packet, Receipt
 from gateway.outputs.mqtt.connection import Connection, together
-from gateway.outputs.mqtt.courier import Courier
 from gateway.outputs.mqtt.feed import Feed
+from gateway.outputs.mqtt.outbox_sender import OutboxSender
 from gateway.profiles.points import Point
 from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
@@ -29,7 +29,7 @@ class JsonOutput:
         self._root = f"{settings.prefix}/{site.site.name}"
         self._connection = Connection("mqtt", settings, self._root.replace("/", "-"), self, site)
         self._buffer = SampleBuffer(site.store)
-        self._couriers = [Courier(site.store, self._root), Courier(self._buffer, self._root)]
+        self._senders = [OutboxSender(site.store, self._root), OutboxSender(self._buffer, self._root)]
         self._feeds: dict[str, Feed] = {}
         self._due: dict[Feed, None] = {}
         self._wake = asyncio.Event()
@@ -44,7 +44,7 @@ class JsonOutput:
 
     async def stop(self) -> None:
         await self._connection.stop()
-        self.missed()
+        self.on_disconnect()
         await self._save()
 
     # For the connection
@@ -52,7 +52,7 @@ class JsonOutput:
     async def will(self, spent: bool) -> Packet:
         return self._site_status(False)
 
-    async def talk(self, client: Client) -> None:
+    async def publish_on(self, client: Client) -> None:
         self._away = False
         online = await client.send(self._site_status(True))
         for feed in self._feeds.values():
@@ -62,16 +62,16 @@ class JsonOutput:
             self._keep_sending(client),
             self._keep_refreshing(client, online),
             self._keep_retiring(client),
-            *(courier.deliver(client) for courier in self._couriers),
+            *(sender.deliver(client) for sender in self._senders),
         )
 
-    async def leave(self, client: Client) -> None:
+    async def before_disconnect(self, client: Client) -> None:
         await self._send_due(client)
         for name in self._feeds:
             await client.send(self._gone(name, "the gateway was stopped"))
         await asyncio.wait([await client.send(self._site_status(False))])
 
-    def missed(self) -> None:
+    def on_disconnect(self) -> None:
         self._away = True
         for feed in self._feeds.values():
             feed.shelve()
@@ -90,9 +90,9 @@ class JsonOutput:
         self._announced.update(old)
         self._rearranged.set()
 
-    def hear(self, state: DeviceState, points: Collection[Point]) -> None:
+    def on_values(self, state: DeviceState, points: Collection[Point]) -> None:
         feed = self._feeds[state.device.name]
-        feed.hear(points, self._away)
+        feed.on_values(points, self._away)
         self._call(feed)
 
     def _call(self, feed: Feed) -> None:
@@ -150,8 +150,8 @@ class JsonOutput:
             await self._save()
 
     async def _save(self) -> None:
-        for courier in self._couriers:
-            await courier.settle()
+        for sender in self._senders:
+            await sender.settle()
         if not self._connection.status.connected:
             await self._buffer.save()
 

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from gateway.outputs.mqtt.changes import Samples
 from gateway.profiles.points import Point
 from gateway.profiles.times import iso_utc
-from gateway.state.live import DeviceState, Presence, Quality
+from gateway.state.life import Status
+from gateway.state.live import DeviceState, Quality
 
 _ONE_POLL = 2.0
 """Seconds within which the replies to a poll share a message, under the time of the first."""
@@ -20,7 +21,7 @@ def site_status(online: bool) -> str:
 
 
 def device_status(state: DeviceState) -> str:
-    online = state.presence is Presence.ONLINE
+    online = state.status is Status.ONLINE
     return _encode({"online": online, "time": iso_utc(state.since), "reason": "" if online else state.reason})
 
 

@@ -12,7 +12,8 @@ from gateway.profiles.times import iso_utc
 from gateway.profiles.values import Value
 from gateway.runtime.problems import Problem
 from gateway.state.brokers import BrokerState
-from gateway.state.live import DeviceState, Presence, Sample
+from gateway.state.life import Status
+from gateway.state.live import DeviceState, Sample
 from gateway.state.site import SiteState
 from gateway.state.traffic import Counters, LineState
 from gateway.store import Backlog
@@ -76,7 +77,7 @@ def _headlines(state: DeviceState) -> list[Point]:
 @dataclass(frozen=True, slots=True)
 class DeviceView:
     device: Device
-    presence: Presence
+    status: Status
     reason: str
     since: float
     silent_for: float | None
@@ -92,7 +93,7 @@ class DeviceView:
         device, points = state.device, state.device.profile.points
         return cls(
             device,
-            state.presence,
+            state.status,
             state.reason,
             state.since,
             state.silent_for if math.isfinite(state.silent_for) else None,
@@ -109,7 +110,7 @@ class DeviceView:
 
     @property
     def online(self) -> bool:
-        return self.presence is Presence.ONLINE
+        return self.status is Status.ONLINE
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -119,7 +120,7 @@ class DeviceView:
             "address": self.device.address,
             "unit": self.device.unit,
             "online": self.online,
-            "status": self.presence.name.lower(),
+            "status": self.status.name.lower(),
             "since": iso_utc(self.since),
             "reason": self.reason,
             "silent_for": self.silent_for and round(self.silent_for, 3),

@@ -6,7 +6,7 @@ import pytest
 
 from gateway.field.line.arbiter import Priority
 from gateway.simulator import FAULT_KINDS, Faults
-from gateway.state.live import Presence
+from gateway.state.life import Status
 from gateway.wire import requests
 from gateway.wire.errors import NoAnswer
 from gateway.wire.framing import Framing
@@ -176,9 +176,7 @@ async def test_a_port_that_is_unplugged_is_reported_once_and_used_when_it_is_bac
     async with running(tmp_path, meter(framing=framing), link=link, device=device) as rig:
         await recovered(rig)
         await rig.server.unplug()
-        await until(
-            lambda: rig.state().presence is Presence.OFFLINE and ("line bus", "port") in rig.problems()
-        )
+        await until(lambda: rig.state().status is Status.OFFLINE and ("line bus", "port") in rig.problems())
         assert rig.server.port in rig.state().reason
         await rig.server.plug()
         await recovered(rig)

@@ -18,8 +18,8 @@ def reply(request, byte):
     return bytes([3, size]) + bytes([byte]) * size
 
 
-def entry(request, asker=None, meter="meter"):
-    return Entry(request, meter, asker or object(), 30)
+def entry(request, transaction=None, meter="meter"):
+    return Entry(request, meter, transaction or object(), 30)
 
 
 def sent(ledger, *arguments, **options):
@@ -30,9 +30,9 @@ def sent(ledger, *arguments, **options):
 def test_the_spare_reply_to_a_retry_is_not_taken_for_the_next_request():
     ledger = Ledger(30)
     sent(ledger, A, "ask")
-    assert ledger.hear(reply(A, 1), sent(ledger, A, "ask"), 0) is Verdict.ANSWER
+    assert ledger.judge(reply(A, 1), sent(ledger, A, "ask"), 0) is Verdict.ANSWER
     assert ledger.in_doubt(entry(B), 0)
-    assert ledger.hear(reply(A, 2), sent(ledger, B), 0) is Verdict.AMBIGUOUS
+    assert ledger.judge(reply(A, 2), sent(ledger, B), 0) is Verdict.AMBIGUOUS
 
 
 def test_a_read_of_a_fresh_length_proves_the_line_clear():
@@ -40,14 +40,14 @@ def test_a_read_of_a_fresh_length_proves_the_line_clear():
     sent(ledger, A)
     sent(ledger, LONGER)
     assert [ledger.is_fresh(request, 0) for request in (B, LONGER, LONGEST)] == [False, False, True]
-    assert ledger.hear(reply(LONGEST, 1), sent(ledger, LONGEST), 0) is Verdict.ANSWER
+    assert ledger.judge(reply(LONGEST, 1), sent(ledger, LONGEST), 0) is Verdict.ANSWER
     assert not ledger.in_doubt(entry(B), 0)
 
 
 def test_nothing_is_learnt_from_an_exception_while_another_request_is_unanswered():
     ledger = Ledger(30)
     sent(ledger, A)
-    assert ledger.hear(REFUSAL, sent(ledger, LONGER), 0) is Verdict.AMBIGUOUS
+    assert ledger.judge(REFUSAL, sent(ledger, LONGER), 0) is Verdict.AMBIGUOUS
 
 
 def test_an_unanswered_request_is_forgotten_after_the_longest_delay():
@@ -59,35 +59,35 @@ def test_an_unanswered_request_is_forgotten_after_the_longest_delay():
 
 def test_the_same_wrong_length_for_a_retry_is_no_doubled_reply():
     ledger, short = Ledger(30), bytes([3, 2, 0, 0])
-    assert [ledger.hear(short, sent(ledger, A), 0) for _ in range(3)] == [Verdict.STRAY] * 3
-    assert ledger.hear(short, sent(ledger, LONGER), 0) is Verdict.LATE
+    assert [ledger.judge(short, sent(ledger, A), 0) for _ in range(3)] == [Verdict.STRAY] * 3
+    assert ledger.judge(short, sent(ledger, LONGER), 0) is Verdict.LATE
 
 
 def test_a_doubled_reply_is_not_the_next_requests():
     ledger = Ledger(30)
-    ledger.hear(reply(A, 1), sent(ledger, A), 0)
+    ledger.judge(reply(A, 1), sent(ledger, A), 0)
     waiting = sent(ledger, B)
-    assert ledger.hear(reply(A, 1), waiting, 0) is Verdict.TWIN
-    assert ledger.hear(reply(B, 2), waiting, 0) is Verdict.ANSWER
+    assert ledger.judge(reply(A, 1), waiting, 0) is Verdict.TWIN
+    assert ledger.judge(reply(B, 2), waiting, 0) is Verdict.ANSWER
 
 
 def test_a_steady_value_polled_again_and_again_needs_no_clearing():
     ledger = Ledger(30)
     for _ in range(5):
         assert not ledger.in_doubt(entry(A), 0)
-        assert ledger.hear(reply(A, 1), sent(ledger, A), 0) is Verdict.ANSWER
+        assert ledger.judge(reply(A, 1), sent(ledger, A), 0) is Verdict.ANSWER
 
 
 def test_a_write_waits_until_an_earlier_confirmation_cannot_come_again():
     ledger, write = Ledger(30), requests.write_bit(1001, True)
-    assert ledger.hear(write.pdu, sent(ledger, write), 0) is Verdict.ANSWER
+    assert ledger.judge(write.pdu, sent(ledger, write), 0) is Verdict.ANSWER
     assert ledger.in_doubt(entry(write), 0)
 
 
 def test_one_meter_clears_nothing_for_another_on_the_same_address():
     ledger = Ledger(30)
     sent(ledger, A, meter="group 1")
-    assert ledger.hear(reply(LONGER, 1), sent(ledger, LONGER, meter="group 2"), 0) is Verdict.ANSWER
+    assert ledger.judge(reply(LONGER, 1), sent(ledger, LONGER, meter="group 2"), 0) is Verdict.ANSWER
     assert ledger.in_doubt(entry(A, meter="group 2"), 0)
 
 
@@ -106,6 +106,6 @@ def test_a_reply_is_never_accepted_for_another_request(steps):
         coming += [(request, reply(request, content))] * copies
         for _ in range(min(delivered, len(coming))):
             cause, frame = coming.popleft()
-            if ledger.hear(frame, waiting, 0) is Verdict.ANSWER:
+            if ledger.judge(frame, waiting, 0) is Verdict.ANSWER:
                 assert cause == request
                 waiting = None

@@ -9,7 +9,8 @@ import pytest
 from gateway.config.load import build_site
 from gateway.profiles.addressing import RP16_MODES
 from gateway.profiles.loader import builtin_names
-from gateway.state.live import Presence, Quality
+from gateway.state.life import Status
+from gateway.state.live import Quality
 from gateway.wire.errors import Refused
 from gateway.wire.framing import Framing
 from tests.support.rig import meter, running, until
@@ -119,11 +120,13 @@ async def test_a_meter_that_lacks_nearly_everything_still_gives_what_it_has(tmp_
     simulated = meter(profile)
     simulated.refused = set(simulated.profile.by_register) - has
     async with running(tmp_path, simulated) as rig:
+        statuses = set()
+        rig.gateway.state.subscribe(lambda state, _: statuses.add(state.status))
         for _ in range(40):
             await asyncio.sleep(10)
             assert rig.value("static_pressure")
         assert {point.register for point in rig.state().readings} - {0} <= has
-        assert rig.state().outages == 0
+        assert Status.OFFLINE not in statuses
 
 
 @virtual
@@ -227,7 +230,7 @@ async def test_a_wrong_profile_serves_nothing_and_is_logged_once(tmp_path, caplo
     async with running(tmp_path, meter(real), device={"profile": believed}) as rig:
         await asyncio.sleep(600)
         assert WRONG in rig.state().reason
-        assert rig.state().presence is Presence.OFFLINE
+        assert rig.state().status is Status.OFFLINE
         assert not rig.state().readings
         if real.endswith("enron"):
             assert f'profile = "{real}"' in rig.state().reason

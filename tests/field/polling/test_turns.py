@@ -5,7 +5,8 @@ import itertools
 
 import pytest
 
-from gateway.state.live import Presence, Quality
+from gateway.state.life import Status
+from gateway.state.live import Quality
 from tests.support.rig import meter, running, until
 from tests.support.virtual import virtual
 
@@ -41,7 +42,7 @@ async def test_a_dead_meter_is_probed_with_one_small_request_at_growing_interval
         intervals = [after.time - before.time for before, after in itertools.pairwise(probes)]
         assert intervals[0] < 5 < intervals[3] < 50 < intervals[-1] <= max(intervals) <= 60
         assert max(int.from_bytes(frame.pdu[3:]) for frame in probes) <= 5
-        assert rig.state("m2").presence is Presence.NOT_HEARD
+        assert rig.state("m2").status is Status.NOT_HEARD
         assert [record.message for record in caplog.records] == [
             "device m2: no reply within 1 s; "
             "check the wiring, the meter's power, and its address, baud rate and framing"
@@ -69,10 +70,10 @@ async def test_a_silent_meter_goes_stale_and_its_old_settings_stay_stale_until_r
         await asyncio.sleep(14.9 - rig.state().silent_for)
         assert rig.sample("orifice_diameter").quality is Quality.GOOD
         rig.gateway.state.subscribe(
-            lambda state, _: heard.append((state.presence, rig.value("orifice_diameter")))
+            lambda state, _: heard.append((state.status, rig.value("orifice_diameter")))
         )
         await asyncio.sleep(0.2)
-        assert heard == [(Presence.OFFLINE, None)]
+        assert heard == [(Status.OFFLINE, None)]
         simulated.set("orifice_diameter", 2.25)
         simulated.online = True
         await until(lambda: heard[-1][1])
@@ -84,11 +85,13 @@ async def test_a_meter_with_no_identity_to_read_comes_back_too(tmp_path):
     simulated = meter("hawk-standard")
     async with running(tmp_path, simulated, device={"points": ["flow_time_today"]}) as rig:
         await rig.settled()
+        seen = {rig.gateway.meters["m1"].identification}
+        rig.gateway.state.subscribe(lambda *_: seen.add(rig.gateway.meters["m1"].identification))
         simulated.online = False
-        await until(lambda: rig.state().presence is Presence.OFFLINE)
+        await until(lambda: rig.state().status is Status.OFFLINE)
         simulated.online = True
         await until(lambda: rig.value("flow_time_today") is not None)
-        assert rig.gateway.meters["m1"].epoch == 2
+        assert len(seen) == 2
 
 
 @virtual

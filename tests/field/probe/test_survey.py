@@ -29,7 +29,7 @@ SUMMER = START + 120 * 86400
 class Probed:
     def __init__(self, report, seconds, line):
         self.report, self.seconds, self.line = report, seconds, line
-        self.doubts = " | ".join(doubt for each in report.meters for doubt in each.doubts)
+        self.unsure = " | ".join(remark for each in report.meters for remark in each.unsure)
         if report.identified:
             self.text = write_site(report)
             self.document = tomllib.loads(self.text)
@@ -73,7 +73,7 @@ def zeros_for_refusals(width):
 async def test_each_totalflow_in_each_mode(profile, rp16):
     found = await probe(meter(profile, rp16=rp16, history=50))
     assert (found.device.profile.name, found.device.addressing.rp16) == (profile, rp16)
-    assert (found.overrides, found.doubts) == ({}, "")
+    assert (found.overrides, found.unsure) == ({}, "")
 
 
 @pytest.mark.parametrize("rp16", [1, 2, 65, 66])
@@ -223,7 +223,7 @@ async def test_a_full_ring_around_its_wrap(hourly, hours):
 async def test_short_and_empty_logs_call_for_no_override(profile, quirks, history):
     found = await probe(meter(profile, history=history, quirks=quirks, turbine=profile != "hawk-enron"))
     assert found.overrides == {}
-    assert "daily" in found.doubts or (quirks.filling and history)
+    assert "daily" in found.unsure or (quirks.filling and history)
 
 
 @virtual
@@ -232,14 +232,14 @@ async def test_firmware_that_refuses_some_registers():
     monthly.refused = {7199, 3131, 5021, 5023, 3011}
     found = await probe(monthly)
     assert found.device.profile.name == "totalflow-monthly"
-    assert "registers 5021-5023 do not fit totalflow-monthly" in found.doubts
+    assert "registers 5021-5023 do not fit totalflow-monthly" in found.unsure
 
 
 @virtual
 async def test_firmware_that_answers_everything_is_a_doubt():
     found = await probe(altered(meter(history=50), zeros_for_refusals(4)))
     assert found.device.profile.name == "totalflow-6400"
-    assert "It could be totalflow-monthly or totalflow-pge" in found.doubts
+    assert "It could be totalflow-monthly or totalflow-pge" in found.unsure
 
 
 @pytest.mark.parametrize(
@@ -263,8 +263,8 @@ async def test_a_flat_battery_and_a_wrong_clock_are_doubts():
     simulated.shift_clock(-400 * 86400)
     found = await probe(simulated)
     assert found.device.addressing.rp16 == 2
-    assert "battery_voltage (7001) reads 0" in found.doubts
-    assert "which no zone explains" in found.doubts
+    assert "battery_voltage (7001) reads 0" in found.unsure
+    assert "which no zone explains" in found.unsure
 
 
 @pytest.mark.parametrize(
@@ -304,7 +304,7 @@ async def test_a_bad_line_gives_the_same_result(seed):
     )
     found = await probe(meter("totalflow-monthly", rp16=66, history=50), faults=faults)
     assert (found.device.profile.name, found.device.addressing.rp16) == ("totalflow-monthly", 66)
-    assert (found.overrides, found.doubts) == ({}, "")
+    assert (found.overrides, found.unsure) == ({}, "")
 
 
 @pytest.mark.parametrize("profile", ["totalflow-pge", "hawk-standard"])
@@ -312,7 +312,7 @@ async def test_a_bad_line_gives_the_same_result(seed):
 @virtual
 async def test_replies_up_to_ten_timeouts_late_do_not_end_the_examination(profile, seed):
     found = await probe(meter(profile, history=50), faults=Faults(seed=seed, late=0.05, busy=0.03, timeout=1))
-    assert (found.device.profile.name, found.overrides, found.doubts) == (profile, {}, "")
+    assert (found.device.profile.name, found.overrides, found.unsure) == (profile, {}, "")
 
 
 @virtual
@@ -339,7 +339,7 @@ async def test_a_meter_that_falls_silent_keeps_what_was_learned():
         meter(history=50, keep_requests=True), lambda _, reply: reply if len(dying.requests) < 30 else None
     )
     found = await probe(dying)
-    assert "it stopped answering" in found.doubts
+    assert "it stopped answering" in found.unsure
     assert "UNSURE: it was not examined to the end" in found.text
 
 

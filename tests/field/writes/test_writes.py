@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from gateway.config.load import build_site
-from gateway.field.writes.desk import LONGEST_QUEUE
+from gateway.field.writes.write_queue import LONGEST_QUEUE
 from gateway.inputs.errors import InputError
 from gateway.profiles.clocks import DRIFT
 from gateway.simulator import Faults

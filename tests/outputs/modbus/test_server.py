@@ -14,7 +14,7 @@ from gateway import InputError, __version__
 from gateway.config.listeners import ModbusSettings
 from gateway.outputs.modbus.connection import Connection
 from gateway.outputs.modbus.responder import Responder
-from gateway.state.live import Presence
+from gateway.state.life import Status
 from tests.support.programs import mbpoll
 from tests.support.rig import free_port, meter, running, until
 from tests.support.stream import replies_to
@@ -148,10 +148,10 @@ async def test_a_silent_meters_values_go_stale_and_the_status_block_tells(tmp_pa
         assert await ask(rig.port, read(7005, 2)) == H("03 04 44001333")
         assert await ask(rig.port, read(60001, 1)) == H("03 02 0001")
         simulated.online = False
-        await until(lambda: rig.state().presence is Presence.OFFLINE)
+        await until(lambda: rig.state().status is Status.OFFLINE)
         assert await ask(rig.port, read(7005, 2)) == H(reply)
-        presence, age, polls = struct.unpack(">3H", (await ask(rig.port, read(60001, 3)))[2:])
-        assert (presence, age >= 2, polls) == (2, True, rig.state().polls)
+        status, age, polls = struct.unpack(">3H", (await ask(rig.port, read(60001, 3)))[2:])
+        assert (status, age >= 2, polls) == (2, True, rig.state().polls)
 
 
 async def test_a_repeated_request_follows_the_meter(tmp_path):

@@ -115,7 +115,7 @@ async def test_meta_follows_units_and_added_points(tmp_path, broker, cloud):
         await cloud.first("/meta", lambda body: body["points"]["static_pressure"]["unit"].startswith("kPa"))
         extra = Point(0, "extra", Type.I16, Bank.DERIVED)
         rig.state().serve([extra])
-        rig.state().file({extra: b"\xff\xfe"}, 60)
+        rig.state().update({extra: b"\xff\xfe"}, 60)
         rig.state().announce([extra])
         await cloud.first("/values", has(extra=-2))
         assert cloud.on("/meta")[-1]["points"]["extra"]["register"] is None

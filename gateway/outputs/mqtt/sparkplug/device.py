@@ -10,7 +10,8 @@ from gateway.profiles.points import Point
 from gateway.profiles.records import STAMP_FIELDS
 from gateway.profiles.records_layout import Field
 from gateway.profiles.values import Value
-from gateway.state.live import NOT_YET_HEARD, DeviceState, Presence, Quality
+from gateway.state.life import Status
+from gateway.state.live import NOT_YET_HEARD, DeviceState, Quality
 from gateway.store.records import Record
 
 _NAMED_BITS = {"alarm_bits": "alarms", "type_mask": "types"}
@@ -43,14 +44,14 @@ class Device:
     def awaited(self) -> bool:
         """Whether its first poll has neither brought values nor failed."""
         state = self.state
-        return not self.alive and (state.presence is Presence.ONLINE or state.reason == NOT_YET_HEARD)
+        return not self.alive and (state.status is Status.ONLINE or state.reason == NOT_YET_HEARD)
 
     @property
     def outgrown(self) -> bool:
         """Whether its birth no longer describes it."""
         return self.born and self.alive and self._changes.description() != self._declared
 
-    def hear(self, points: Collection[Point]) -> None:
+    def on_values(self, points: Collection[Point]) -> None:
         self._changes.note_presence()
         if self.born:
             self._fresh.update(self._changes.among(points))

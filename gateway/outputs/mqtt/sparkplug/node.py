@@ -13,7 +13,7 @@ from gateway.config.brokers import SparkplugSettings
 from gateway.inputs.errors import quote
 from gateway.outputs.mqtt.client import Client, Packet
 from gateway.outputs.mqtt.connection import Connection, together
-from gateway.outputs.mqtt.faults import Leaving
+from gateway.outputs.mqtt.faults import NextBroker
 from gateway.outputs.mqtt.sparkplug import inbox
 from gateway.outputs.mqtt.sparkplug.device import Device
 from gateway.outputs.mqtt.sparkplug.metrics import encode
@@ -68,7 +68,7 @@ class SparkplugOutput:
                 await store.set_value(key, self._bd_seq)
         return self._death()
 
-    async def talk(self, client: Client) -> None:
+    async def publish_on(self, client: Client) -> None:
         client.on_message = self._receive
         self._host_online.clear()
         self._host_offline.clear()
@@ -83,10 +83,10 @@ class SparkplugOutput:
             unwatch()
             self._session = None
 
-    async def leave(self, client: Client) -> None:
+    async def before_disconnect(self, client: Client) -> None:
         await asyncio.wait([await client.send(self._death())])
 
-    def missed(self) -> None:
+    def on_disconnect(self) -> None:
         for device in self._devices.values():
             device.born = False
 
@@ -99,9 +99,9 @@ class SparkplugOutput:
             for device in (*old.values(), *self._devices.values()):
                 self._session.call(device)
 
-    def hear(self, state: DeviceState, points: Collection[Point]) -> None:
+    def on_values(self, state: DeviceState, points: Collection[Point]) -> None:
         device = self._devices[state.device.name]
-        device.hear(points)
+        device.on_values(points)
         if self._session:
             self._session.call(device)
 
@@ -132,9 +132,9 @@ class SparkplugOutput:
         await self._host_offline.wait()
         raise self._host_fault("went offline")
 
-    def _host_fault(self, what: str) -> Leaving:
+    def _host_fault(self, what: str) -> NextBroker:
         cure = f"nothing is published without it; check the host, and that it publishes {self._state_topic}"
-        return Leaving(f"the primary host {self._settings.primary_host} {what}", cure)
+        return NextBroker(f"the primary host {self._settings.primary_host} {what}", cure)
 
     def _receive(self, message: MQTTMessage) -> None:
         try:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import Protocol
 
 from gateway.outputs.mqtt.client import Client, Packet, Receipt
+from gateway.runtime.backoff import Backoff
 from gateway.store import Message, StoreError
 
 _BATCH = 100
@@ -22,7 +23,7 @@ class Source(Protocol):
     async def acknowledge(self, tickets: Iterable[int]) -> None: ...
 
 
-class Courier:
+class OutboxSender:
     def __init__(self, source: Source, root: str) -> None:
         self._source = source
         self._root = root
@@ -33,10 +34,9 @@ class Courier:
 
     async def deliver(self, client: Client) -> None:
         """Runs until it is cancelled."""
-        pause = _FIRST_PAUSE
+        backoff = Backoff(_FIRST_PAUSE, _LONGEST_PAUSE)
         while True:
-            await self._pass(client, pause)
-            pause = min(2 * pause, _LONGEST_PAUSE)
+            await self._pass(client, backoff.next())
 
     async def settle(self) -> None:
         """If the store fails, they are struck off later, or at worst sent twice."""

@@ -23,12 +23,12 @@ from gateway.wire.requests import Request
 
 _CLEARING_POINTS = 40
 _ROUNDS = 5
-_GREETINGS = 20
+_PINGS = 20
 
 _Outcome = bytes | Refused | WrongLength
 
 
-class Asker(Channel):
+class ProbeChannel(Channel):
     """Many guesses come down to the same request, so each goes out only once."""
 
     def __init__(self, line: Line, address: int, answered: int) -> None:
@@ -53,12 +53,14 @@ class Asker(Channel):
     async def ask(self, request: Request, priority: Priority, **options: Any) -> bytes:
         key = request, request.sizes
         if key not in self._known:
-            self._known[key] = await self._insist(request, priority, options)
+            self._known[key] = await self._ask_until_sure(request, priority, options)
         if isinstance(outcome := self._known[key], Exception):
             raise outcome
         return outcome
 
-    async def _insist(self, request: Request, priority: Priority, options: dict[str, Any]) -> _Outcome:
+    async def _ask_until_sure(
+        self, request: Request, priority: Priority, options: dict[str, Any]
+    ) -> _Outcome:
         """A verdict is drawn from each answer, so a poor link gets more tries than a poll would give it."""
         silences = 0
         for left in reversed(range(_ROUNDS)):
@@ -72,17 +74,17 @@ class Asker(Channel):
                 if not left:
                     raise
                 silences += isinstance(error, Silence)
-            await self.greet()
+            await self.ping()
             # Some meters ignore an address that they lack. Once that is seen, it needs less proof.
             if silences > (not self._ignores):
                 self._ignores = True
                 break
         return Refused(Code.ILLEGAL_ADDRESS, "silence")
 
-    async def greet(self) -> None:
+    async def ping(self) -> None:
         """Raises NoAnswer unless the meter is there."""
         now = asyncio.get_running_loop().time()
-        for _ in range(_GREETINGS - 1):
+        for _ in range(_PINGS - 1):
             try:
                 return await self.probe(Priority.LIVE, now)
             except NoAnswer as error:

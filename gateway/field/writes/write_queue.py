@@ -21,7 +21,7 @@ LONGEST_QUEUE = 8
 _RESTARTING = "not sent: the gateway was stopped or reloaded"
 
 
-class Desk:
+class WriteRouter:
     """The site's `Writes`."""
 
     def __init__(self, store: Store) -> None:

@@ -49,7 +49,7 @@ def digest(raw: bytes) -> str:
     return hashlib.sha256(raw).hexdigest()[:16]
 
 
-class Book:
+class Recorder:
     def __init__(
         self, store: Store, source: Source, site: str, state: str | None, damage: str | None
     ) -> None:
@@ -118,7 +118,7 @@ class Book:
     async def _add(self, cursor: Cursor, found: Sequence[Found], losses: Sequence[Loss]) -> None:
         records = []
         for each in found:
-            record, changed = await self._file(each, cursor)
+            record, changed = await self._to_record(each, cursor)
             records += [record] if changed else []
             mark = self._mark(record)
             if not each.newest:
@@ -131,7 +131,7 @@ class Book:
         if found:
             await self._commit(cursor, records, losses)
 
-    async def _file(self, found: Found, cursor: Cursor) -> tuple[Record, bool]:
+    async def _to_record(self, found: Found, cursor: Cursor) -> tuple[Record, bool]:
         """The record, and whether the store lacks it as it now is."""
         anchor, tip = cursor.anchor, cursor.tip
         closed = not found.newest or await self._source.is_complete(found.raw)
