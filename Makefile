@@ -8,7 +8,7 @@ demo: $(VENV)/demo.installed
 	$(BIN)/wellgate demo
 
 test: $(VENV)/dev.installed
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 3
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 
 from gateway.config.site import Site
+from gateway.runtime.clock import BoxClock
 from gateway.runtime.problems import Problems
 from gateway.state.brokers import BrokerState
 from gateway.state.live import DeviceState, Listener
@@ -16,6 +17,7 @@ class SiteState:
         self.site = site
         self.problems = problems
         self.store = store
+        self.clock = BoxClock()
         self.started = time.time()
         self.lines: dict[str, LineState] = {}
         self.devices: dict[str, DeviceState] = {}

@@ -167,6 +167,8 @@ class Write:
     outcome: Outcome = Outcome.PENDING
     detail: str = ""
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    request: str | None = None
+    """The id that its client gave the order, if any."""
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -178,7 +180,7 @@ class Write:
             "new": finite(self.new),
             "outcome": self.outcome.value,
             "detail": self.detail,
-        }
+        } | ({} if self.request is None else {"request": self.request})
 
     @classmethod
     def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
