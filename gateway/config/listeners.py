@@ -25,27 +25,32 @@ def _rp16_order(value: Any) -> Any:
     return {"1": WordOrder.ABCD, "2": WordOrder.CDAB}.get(str(value), value)
 
 
-class ModbusSettings(Settings):
+class ListenerSettings(Settings):
+    """Who may connect, how many, and for how long."""
+
+    allow: Annotated[tuple[Annotated[Network, PlainValidator(_network)], ...] | None, ONE_OR_MANY] = None
+    max_connections: int = Field(64, ge=1, le=1000)
+    idle_timeout: float = Field(600.0, ge=0, le=7 * 86400)
+    """0: never."""
+
+    def admits(self, host: str) -> bool:
+        address = ipaddress.ip_address(host)
+        address = getattr(address, "ipv4_mapped", None) or address
+        return self.allow is None or any(address in network for network in self.allow)
+
+
+class ModbusSettings(ListenerSettings):
     listen: Listen = Endpoint("127.0.0.1", 5020)
     word_order: Annotated[WordOrder, UPPER, BeforeValidator(_rp16_order)] = WordOrder.ABCD
     zero_based: bool = False
     on_stale: Annotated[Literal["exception", "hold"], LOWER] = "exception"
-    allow: Annotated[tuple[Annotated[Network, PlainValidator(_network)], ...] | None, ONE_OR_MANY] = None
     writes: bool = False
-    max_connections: int = Field(64, ge=1, le=1000)
-    idle_timeout: float = Field(600.0, ge=0, le=7 * 86400)
-    """0: never."""
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
         if self.writes and not self.allow:
             raise ValueError('writes = true needs the PLCs\' addresses, as in allow = ["10.0.0.5"]')
         return self
-
-    def admits(self, host: str) -> bool:
-        address = ipaddress.ip_address(host)
-        address = getattr(address, "ipv4_mapped", None) or address
-        return self.allow is None or any(address in network for network in self.allow)
 
 
 class WebSettings(Settings):

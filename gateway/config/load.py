@@ -9,8 +9,10 @@ from typing import Any
 
 from gateway.config.devices import DeviceResolver, blamed
 from gateway.config.fields import Origin
+from gateway.config.hosts import Host, HostSettings
 from gateway.config.line import LineSettings
 from gateway.config.models import DeviceTable, SiteFile
+from gateway.config.sharing import host_clashes, with_hosts
 from gateway.config.site import Device, Site
 from gateway.inputs.endpoints import Endpoint
 from gateway.inputs.errors import InputError, quote, suggest, validate
@@ -33,16 +35,22 @@ def build_site(document: Mapping[str, Any], path: Path, *, secrets: bool = True)
     """As `load_site`, from tables already parsed. `path` names them, and anchors relative paths."""
     file = validate(SiteFile, document, f"{path}: ", Origin(path.parent, secrets))
     profiles = functools.cache(lambda reference: load_profile(reference, path.parent))
-    devices, mistakes = [], []
+    hosts, devices, mistakes = [], [], []
+    for settings in file.host:
+        try:
+            hosts.append(_host(settings, file, path))
+        except InputError as error:
+            mistakes.append(str(error))
     for table in file.device:
         try:
-            devices.append(_device(table, file, path, profiles))
+            devices.append(with_hosts(_device(table, file, path, profiles), hosts))
         except InputError as error:
             mistakes.append(str(error))
     clashes = [
         *_line_clashes(file),
         *_device_clashes(devices),
         *_radio_clashes(devices),
+        *host_clashes(hosts, file.line, devices),
         *_listener_clashes(file),
     ]
     if not file.device:
@@ -57,6 +65,7 @@ def build_site(document: Mapping[str, Any], path: Path, *, secrets: bool = True)
         keep_days=file.keep_days,
         lines=file.line,
         devices=tuple(devices),
+        hosts=tuple(hosts),
         modbus=file.modbus,
         mqtt=file.mqtt,
         sparkplug=file.sparkplug,
@@ -73,7 +82,14 @@ def _device(table: DeviceTable, file: SiteFile, path: Path, profiles: Callable[[
     return DeviceResolver(table, profile, place, path.parent).resolve(line, file.timezone)
 
 
-def _line_of(table: DeviceTable, lines: Mapping[str, LineSettings]) -> LineSettings:
+def _host(settings: HostSettings, file: SiteFile, path: Path) -> Host:
+    place = f"{path}: host[{quote(settings.name)}]"
+    with blamed(f"{place}.line"):
+        line = _line_of(settings, {line.name: line for line in file.line})
+    return Host.of(settings, line, place)
+
+
+def _line_of(table: DeviceTable | HostSettings, lines: Mapping[str, LineSettings]) -> LineSettings:
     if not lines:
         raise ValueError("the site has no line; add a [[line]] table")
     if table.line is None and len(lines) == 1:
@@ -137,6 +153,7 @@ def _radio_clashes(devices: list[Device]) -> list[str]:
 
 def _listener_clashes(file: SiteFile) -> list[str]:
     listeners = [(f"modbus[{number}]", table.listen) for number, table in enumerate(file.modbus, 1)]
+    listeners += [(f"host[{table.name!r}]", table.listen) for table in file.host if table.listen]
     if file.web:
         listeners.append(("web", file.web.listen))
     return [

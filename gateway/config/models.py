@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, PlainValidator, model_validator
 
 from gateway.config.brokers import MqttSettings, SparkplugSettings
 from gateway.config.fields import ONE_OR_MANY, Name, Seconds, SitePath, Zone
+from gateway.config.hosts import HostSettings
 from gateway.config.line import LineSettings
 from gateway.config.listeners import ModbusSettings, WebSettings
 from gateway.inputs.errors import Settings, quote
@@ -108,6 +109,7 @@ class SiteFile(Settings):
     keep_days: int = Field(0, ge=0, le=36_500)
     line: tuple[LineSettings, ...] = Field((), max_length=64)
     device: tuple[DeviceTable, ...] = Field((), max_length=256)
+    host: tuple[HostSettings, ...] = Field((), max_length=32)
     modbus: tuple[ModbusSettings, ...] = Field((), max_length=32)
     mqtt: MqttSettings | None = None
     sparkplug: SparkplugSettings | None = None

@@ -6,11 +6,12 @@ from datetime import tzinfo
 from pathlib import Path
 
 from gateway.config.brokers import MqttSettings, SparkplugSettings
+from gateway.config.hosts import Host
 from gateway.config.line import LineSettings
 from gateway.config.listeners import ModbusSettings, WebSettings
 from gateway.inputs.errors import InputError, quote, suggest
 from gateway.profiles.addressing import Addressing
-from gateway.profiles.dialect import Dialect
+from gateway.profiles.dialect import Dialect, Log
 from gateway.profiles.points import Point, Rate
 from gateway.profiles.profile import Profile
 
@@ -68,6 +69,8 @@ class Device:
     poll_groups: tuple[int, ...]
     integer_group: IntegerGroup | None
     float_group: FloatGroup | None
+    event_hosts: tuple[str, ...] = ()
+    """The hosts on its line, if it has an event queue."""
 
     @property
     def dialect(self) -> Dialect:
@@ -78,6 +81,22 @@ class Device:
     def subject(self) -> str:
         """How logs and problems name it."""
         return f"device {self.name}"
+
+    @property
+    def event_queue(self) -> Log | None:
+        """Its event log, if that is one whose events leave once they are acknowledged."""
+        log = self.dialect.logs.get("events")
+        return log if log and log.kind == "queue" else None
+
+    @property
+    def host_owns_events(self) -> bool:
+        """Whether a host reads and acknowledges its event queue, so that the gateway must do neither."""
+        return bool(self.event_hosts) and not self.acknowledge_events
+
+    @property
+    def served_hosts(self) -> tuple[str, ...]:
+        """The hosts that get its events from the store, since the gateway owns the queue."""
+        return self.event_hosts if self.acknowledge_events else ()
 
     def period(self, rate: Rate) -> float:
         return self.poll if rate is Rate.LIVE else self.slow_poll
@@ -92,6 +111,7 @@ class Site:
     keep_days: int
     lines: tuple[LineSettings, ...]
     devices: tuple[Device, ...]
+    hosts: tuple[Host, ...]
     modbus: tuple[ModbusSettings, ...]
     mqtt: MqttSettings | None
     sparkplug: SparkplugSettings | None

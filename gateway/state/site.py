@@ -7,6 +7,7 @@ from gateway.config.site import Site
 from gateway.runtime.clock import BoxClock
 from gateway.runtime.problems import Problems
 from gateway.state.brokers import BrokerState
+from gateway.state.hosts import HostState
 from gateway.state.live import DeviceState, Listener
 from gateway.state.traffic import LineState
 from gateway.store import Store
@@ -21,6 +22,7 @@ class SiteState:
         self.started = time.time()
         self.lines: dict[str, LineState] = {}
         self.devices: dict[str, DeviceState] = {}
+        self.hosts: dict[str, HostState] = {}
         self.brokers: dict[str, BrokerState] = {}
         """The MQTT outputs that are running, by name."""
         self._listeners: list[Listener] = []
@@ -37,6 +39,10 @@ class SiteState:
             if renamed or state.device not in site.devices:  # The site's name is in each record's id.
                 self.devices.pop(name).close()
                 self.problems.forget(state.device.subject)
+        for name, known in list(self.hosts.items()):
+            if known.host not in site.hosts:
+                self.problems.forget(self.hosts.pop(name).host.subject)
+        self.hosts = {host.name: self.hosts.get(host.name) or HostState(host) for host in site.hosts}
         self.lines = {line.name: self.lines.get(line.name) or LineState(line) for line in site.lines}
         self.devices = {
             device.name: self.devices.get(device.name) or DeviceState(device, self._listeners)
