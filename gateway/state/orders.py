@@ -1,5 +1,6 @@
 """The one way from an output to a meter. The field provides it, and the wiring hands it to the outputs."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -21,6 +22,10 @@ class Order:
     """What the output found wrong with it. The order is then only journalled."""
     place: str = ""
     """For the journal, when the order sets no whole point."""
+    request: str | None = None
+    """The id that its client gave it, for the journal."""
+    objection: Callable[[], str | None] = lambda: None
+    """Asked just before each send: why it should no longer go out, if it should not."""
 
 
 class Writes(Protocol):

@@ -10,13 +10,14 @@ from gateway.state.live import DeviceState, Quality
 from gateway.store.records import Write
 
 
-def entries(state: DeviceState, who: str, changes: Changes) -> list[Write]:
+def entries(state: DeviceState, who: str, changes: Changes, request: str | None = None) -> list[Write]:
     """`old` is the last value read, while that is good."""
     found = []
     for point, raw in changes.items():
         sample, secret = state.sample(point), point.format is Format.SECRET
         old = sample.value if sample.quality is Quality.GOOD and not secret else None
-        found.append(Write(state.device.name, time.time(), who, point.name, old, meaning(state, point, raw)))
+        new = meaning(state, point, raw)
+        found.append(Write(state.device.name, time.time(), who, point.name, old, new, request=request))
     return found
 
 

@@ -13,6 +13,7 @@ from gateway.outputs.mqtt.feed import Feed
 from gateway.outputs.mqtt.outbox_sender import OutboxSender
 from gateway.profiles.points import Point
 from gateway.state.live import DeviceState
+from gateway.state.orders import Writes
 from gateway.state.site import SiteState
 from gateway.store import StoreError
 
@@ -23,7 +24,8 @@ _SAVE_EVERY = 10.0
 class JsonOutput:
     wants_will = False
 
-    def __init__(self, settings: MqttSettings, site: SiteState) -> None:
+    def __init__(self, settings: MqttSettings, site: SiteState, writes: Writes | None = None) -> None:
+        self._writes = writes
         self._settings = settings
         self._site = site
         self._root = f"{settings.prefix}/{site.site.name}"

@@ -20,6 +20,7 @@ from gateway.outputs.mqtt.sparkplug.metrics import encode
 from gateway.outputs.mqtt.sparkplug.session import Session, bd_seq_metric
 from gateway.profiles.points import Point
 from gateway.state.live import DeviceState
+from gateway.state.orders import Writes
 from gateway.state.site import SiteState
 from gateway.store import StoreError
 
@@ -34,7 +35,8 @@ _DROP_WINDOW = 600.0
 class SparkplugOutput:
     wants_will = True
 
-    def __init__(self, settings: SparkplugSettings, site: SiteState) -> None:
+    def __init__(self, settings: SparkplugSettings, site: SiteState, writes: Writes | None = None) -> None:
+        self._writes = writes
         self._settings = settings
         self._site = site
         self._node = settings.node or site.site.name
