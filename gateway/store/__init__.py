@@ -6,13 +6,14 @@
 from gateway.store.files import StoreError, open_damaged, open_reader, open_writer
 from gateway.store.reader import Backlog, Message, Reader, Sample
 from gateway.store.store import Store
-from gateway.store.writer import Progress, Writer
+from gateway.store.writer import Progress, Revision, Writer
 
 __all__ = [
     "Backlog",
     "Message",
     "Progress",
     "Reader",
+    "Revision",
     "Sample",
     "Store",
     "StoreError",

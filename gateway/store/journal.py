@@ -51,7 +51,7 @@ class Journal:
         repeat = last is not None and (last.who, last.new) == (write.who, write.new)
         if repeat and last and last.outcome in (Outcome.CONFIRMED, Outcome.UNANSWERED):
             repeat = not action and write.new is not None and write.old in (write.new, None)
-        if repeat and not self._unsaved and not self._afford():
+        if repeat and write.request is None and not self._unsaved and not self._afford():
             self._unlisted.add(write.id)
         else:
             await self._keep(write)

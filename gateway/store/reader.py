@@ -1,15 +1,26 @@
-"""Questions to the store. Each blocks; none but a time range takes longer as the store grows."""
+"""Questions to the store. Each blocks; none but a time range takes longer as the store grows.
+
+Every entry is checked against its checksum as it is read.
+"""
 
 import json
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
+from gateway.store import integrity
+from gateway.store.host_events import HostQueue
+from gateway.store.integrity import DAMAGED, Damaged, Sealed
 from gateway.store.records import Gap, Record, Write
+from gateway.store.secrets import hidden
 
+_T = TypeVar("_T")
 _PAGE = 500
 IN_RANGE = "(:since IS NULL OR time >= :since) AND (:until IS NULL OR time < :until)"
+ROW = "number, device, topic, id, CAST(body AS BLOB), CAST(origin AS BLOB), checksum"
+_OF_TOPIC = "device = :device AND topic = :topic"
+_IS_RECORD = "+topic IN ('hourly', 'daily', 'events')"
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,7 +30,7 @@ class Message:
     ticket: int
     device: str
     topic: str
-    """The last level of its topic: hourly, daily, events, gaps or writes."""
+    """The last level of its topic, such as hourly, gaps or writes."""
     payload: str
 
 
@@ -41,13 +52,47 @@ class Backlog:
     """Bytes that the whole store takes."""
 
 
+class Pruned(NamedTuple):
+    """What has been dropped of one topic of a device: how many, and the earliest and latest time."""
+
+    entries: int
+    first: float | None
+    last: float | None
+
+
+class Row(NamedTuple):
+    number: int
+    device: str
+    topic: str
+    body: dict[str, Any]
+    origin: dict[str, Any]
+
+    def record(self) -> Record:
+        return self._parsed(lambda: Record.from_json(self.device, self.topic, self.body, self.origin))
+
+    def gap(self) -> Gap:
+        return self._parsed(lambda: Gap.from_json(self.device, self.body))
+
+    def write(self) -> Write:
+        return self._parsed(lambda: Write.from_json(self.device, self.body))
+
+    def _parsed(self, parse: Callable[[], _T]) -> _T:
+        try:
+            return parse()
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise Damaged(f"entry {self.number} cannot be read") from error
+
+
 class Reader:
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._db = connection
+        self.damaged: dict[int, tuple[str, Sealed | None]] = {}
+        """Rows that failed their checksum, by number: the id, and what the row held if that is known."""
 
     def outbox(self, after: int, limit: int) -> list[Message]:
-        query = "SELECT ticket, device, topic, body FROM entries WHERE ticket > ? ORDER BY ticket LIMIT ?"
-        return [Message(*row) for row in self._db.execute(query, (after, limit))]
+        query = f"SELECT ticket, {ROW} FROM entries WHERE ticket > ? ORDER BY ticket LIMIT ?"
+        rows = ((ticket, self._row(*rest)) for ticket, *rest in self._all(query, after, limit))
+        return [Message(n, row.device, row.topic, integrity.compact(hidden(row.body))) for n, row in rows]
 
     def samples(self, after: int, limit: int) -> list[Sample]:
         query = "SELECT number, device, body FROM samples WHERE number > ? ORDER BY number LIMIT ?"
@@ -73,65 +118,164 @@ class Reader:
         )
         return state
 
+    def archives(self) -> list[tuple[str, str]]:
+        """Each device and archive that has been collected."""
+        return self._all("SELECT device, archive FROM cursors")
+
+    def host_queue(self, host: str, device: str) -> HostQueue:
+        return HostQueue(self._db, host, device)
+
+    def entry(self, id_: str) -> Row | None:
+        """None for an id that was retracted, too."""
+        return next(self._rows(f"SELECT {ROW} FROM entries WHERE id = ? AND NOT retracted", (id_,)), None)
+
     def record(self, id_: str) -> Record | None:
-        row = self._db.execute("SELECT device, topic, body FROM entries WHERE id = ?", (id_,)).fetchone()
-        return _record(*row) if row else None
+        return row.record() if (row := self.entry(id_)) else None
 
     def changes(self, after: int, limit: int) -> list[tuple[int, Record]]:
-        """Records of all devices that were added or changed since a change number, each with its own."""
-        query = """SELECT change, device, topic, body FROM entries
-            WHERE change > ? AND +topic NOT IN ('gaps', 'writes') ORDER BY change LIMIT ?"""
-        return [(change, _record(*row)) for change, *row in self._db.execute(query, (after, limit))]
+        """Records that were added, changed or retracted since a change number, each with its own.
+
+        They are for sending on, so secrets are hidden.
+        """
+        query = f"SELECT change, {ROW} FROM entries WHERE change > ? AND {_IS_RECORD} ORDER BY change LIMIT ?"
+        rows = ((change, self._row(*rest)) for change, *rest in self._all(query, after, limit))
+        return [(change, row._replace(body=hidden(row.body)).record()) for change, row in rows]
 
     def newest(self, device: str, archive: str, limit: int) -> list[Record]:
         """Newest first, in the meter's order."""
-        return [Record.from_json(device, archive, body) for body in self._newest(device, archive, limit)]
+        return [row.record() for row in self._newest(device, archive, limit)]
+
+    def newest_time(self) -> float | None:
+        """The latest time among the last sound records that were collected."""
+        query = f"""SELECT max(time) FROM (SELECT time, topic, unsettled, retracted FROM entries
+            ORDER BY number DESC LIMIT {_PAGE}) WHERE {_IS_RECORD} AND NOT unsettled AND NOT retracted"""
+        moment: float | None = self._one(query)
+        return moment
 
     def caught_up(self, device: str, archive: str, limit: int) -> Iterator[Record]:
         """As `newest`, but without the records of a backfill that is still under way."""
-        query = """SELECT device, topic, body FROM entries WHERE device = ?1 AND topic = ?2
+        query = f"""SELECT {ROW} FROM entries WHERE device = ?1 AND topic = ?2 AND NOT retracted
             AND number <= (SELECT caught_up FROM cursors WHERE device = ?1 AND archive = ?2)
             ORDER BY number DESC LIMIT ?3"""
-        return (_record(*row) for row in self._db.execute(query, (device, archive, limit)))
+        return (row.record() for row in self._rows(query, (device, archive, limit)))
 
     def flagged(self, device: str, archive: str, limit: int) -> list[Record]:
-        query = """SELECT device, topic, body FROM entries INDEXED BY entries_unsettled
+        """Newest first."""
+        query = f"""SELECT {ROW} FROM entries INDEXED BY entries_unsettled
             WHERE unsettled AND device = ? AND topic = ? ORDER BY number DESC LIMIT ?"""
-        return [_record(*row) for row in self._db.execute(query, (device, archive, limit))]
+        return [row.record() for row in self._rows(query, (device, archive, limit))]
+
+    def before(self, record: Record) -> Record | None:
+        """The one that was collected before it."""
+        query = f"""SELECT {ROW} FROM entries WHERE device = ? AND topic = ? AND NOT retracted
+            AND number < (SELECT number FROM entries WHERE id = ?) ORDER BY number DESC LIMIT 1"""
+        return next(
+            (row.record() for row in self._rows(query, (record.device, record.topic, record.id))), None
+        )
 
     def gaps(self, device: str, limit: int) -> list[Gap]:
         """Newest first."""
-        return [Gap.from_json(device, body) for body in self._newest(device, Gap.topic, limit)]
+        return [row.gap() for row in self._newest(device, Gap.topic, limit)]
 
     def writes(self, device: str, limit: int) -> list[Write]:
         """Newest first."""
-        return [Write.from_json(device, body) for body in self._newest(device, Write.topic, limit)]
+        return [row.write() for row in self._newest(device, Write.topic, limit)]
 
     def between(
-        self, device: str, topic: str, since: float | None = None, until: float | None = None
+        self,
+        device: str,
+        topic: str,
+        since: float | None = None,
+        until: float | None = None,
+        *,
+        secrets: bool = False,
     ) -> Iterator[dict[str, Any]]:
-        """The JSON form of entries from `since` up to but not including `until`, oldest first.
+        """The JSON form of entries from `since` up to but not including `until`, oldest first."""
+        for row in self.rows(device, topic, since, until):
+            if not row.body.get("retracted"):
+                yield row.body if secrets else hidden(row.body)
 
-        It reads a page at a time: a reader that stayed open would keep the write-ahead log growing.
-        """
-        query = f"""SELECT number, body FROM entries WHERE device = :device AND topic = :topic
-            AND number > :after AND {IN_RANGE} ORDER BY number LIMIT {_PAGE}"""
-        wanted = {"device": device, "topic": topic, "since": since, "until": until, "after": 0}
-        while rows := self._db.execute(query, wanted).fetchall():
-            yield from (json.loads(body) for _, body in rows)
-            wanted["after"] = rows[-1][0]
+    def rows(
+        self, device: str, topic: str, since: float | None = None, until: float | None = None
+    ) -> Iterator[Row]:
+        """Oldest first, with the retracted. A gap is chosen by the time that it covers."""
+        if topic != Gap.topic:
+            return self._in_order(device, topic, since, until)
+        return (row for row in self._in_order(device, topic, None, None) if row.gap().covers(since, until))
+
+    def _in_order(self, device: str, topic: str, since: float | None, until: float | None) -> Iterator[Row]:
+        query = f"SELECT {ROW} FROM entries WHERE {_OF_TOPIC} AND {IN_RANGE}"
+        for row in self._pages(query, device=device, topic=topic, since=since, until=until):
+            yield self._row(*row)
+
+    def replaced(
+        self, device: str, topic: str, since: float | None, until: float | None, *, secrets: bool = False
+    ) -> Iterator[dict[str, Any]]:
+        """The JSON form of entries as they were before each correction, with when and why it was made."""
+        query = f"SELECT number, body, replaced_at, cause FROM replaced WHERE {_OF_TOPIC} AND {IN_RANGE}"
+        for _, text, when, cause in self._pages(query, device=device, topic=topic, since=since, until=until):
+            body = json.loads(text)
+            yield (body if secrets else hidden(body)) | {"replaced_at": when, "replaced_by": cause}
+
+    def count_flagged(self, device: str, archive: str, since: float | None, until: float | None) -> int:
+        """Flagged records that the range leaves out. Their times prove nothing, so they may belong in it."""
+        query = f"""SELECT count(*) FROM entries WHERE unsettled AND {_OF_TOPIC}
+            AND NOT coalesce({IN_RANGE}, 0)"""
+        wanted = {"device": device, "topic": archive, "since": since, "until": until}
+        return int(self._db.execute(query, wanted).fetchone()[0])
+
+    def pruned(self, device: str, topic: str) -> Pruned | None:
+        rows = self._all(
+            "SELECT entries, first, last FROM pruned WHERE device = ? AND topic = ?", device, topic
+        )
+        return Pruned(*rows[0]) if rows else None
 
     def has(self, device: str) -> bool:
         return self._one("SELECT 1 FROM entries WHERE device = ? LIMIT 1", device) is not None
 
-    def _newest(self, device: str, topic: str, limit: int) -> Iterator[dict[str, Any]]:
-        query = "SELECT body FROM entries WHERE device = ? AND topic = ? ORDER BY number DESC LIMIT ?"
-        return (json.loads(body) for (body,) in self._db.execute(query, (device, topic, limit)))
+    def devices(self) -> list[str]:
+        """All that have entries, also those that have left the site file."""
+        names = [""]
+        while name := self._one("SELECT min(device) FROM entries WHERE device > ?", names[-1]):
+            names.append(name)
+        return names[1:]
+
+    def _newest(self, device: str, topic: str, limit: int) -> Iterator[Row]:
+        query = f"""SELECT {ROW} FROM entries WHERE device = ? AND topic = ? AND NOT retracted
+            ORDER BY number DESC LIMIT ?"""
+        return self._rows(query, (device, topic, limit))
+
+    def _pages(self, query: str, **wanted: object) -> Iterator[Any]:
+        """A page at a time: a reader that stayed open would keep the write-ahead log growing."""
+        query, after = f"{query} AND number > :after ORDER BY number LIMIT {_PAGE}", 0
+        while rows := self._db.execute(query, wanted | {"after": after}).fetchall():
+            yield from rows
+            after = rows[-1][0]
+
+    def _rows(self, query: str, parameters: tuple[object, ...]) -> Iterator[Row]:
+        return (self._row(*row) for row in self._db.execute(query, parameters))
+
+    def _row(
+        self, number: int, device: str, topic: str, id_: str, body: bytes, origin: bytes, checksum: int | None
+    ) -> Row:
+        """One changed bit is put right. With more it is flagged, or raises Damaged if it is no JSON."""
+        repaired, sound = None, checksum is None or integrity.checksum(body, origin) == checksum
+        if checksum is not None and not sound:
+            repaired = integrity.repair(body, origin, checksum)
+            self.damaged[number] = id_, repaired
+        try:
+            texts = repaired[:2] if repaired else (body.decode(), origin.decode())
+            row = Row(number, device, topic, dict(json.loads(texts[0])), dict(json.loads(texts[1] or "{}")))
+        except (TypeError, ValueError) as error:
+            raise Damaged(f"entry {number} cannot be read") from error
+        if not (sound or repaired):
+            row.body.update(id=id_, flag=DAMAGED)
+            row.origin["checksum"] = checksum
+        return row
+
+    def _all(self, query: str, *parameters: object) -> list[Any]:
+        return self._db.execute(query, parameters).fetchall()
 
     def _one(self, query: str, *parameters: object) -> Any:
         row = self._db.execute(query, parameters).fetchone()
         return row[0] if row else None
-
-
-def _record(device: str, archive: str, body: str) -> Record:
-    return Record.from_json(device, archive, json.loads(body))

@@ -3,17 +3,33 @@
 The broker, `wellgate export` and the status page all show that form, and the store holds it.
 """
 
-import json
 import math
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from enum import StrEnum
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Protocol, Self
 
 from gateway.profiles.times import iso_utc
 from gateway.profiles.values import Value
+from gateway.store.secrets import hidden, is_secret
+
+WRONG_BOX_CLOCK = "the box's clock was wrong, and so is this time"
+
+
+class Entry(Protocol):
+    """Anything that is stored and delivered under an id. A new kind needs no change to the store."""
+
+    @property
+    def device(self) -> str: ...
+    @property
+    def topic(self) -> str: ...
+    @property
+    def id(self) -> str: ...
+    @property
+    def time(self) -> float | None: ...
+    def to_json(self) -> dict[str, Any]: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,12 +55,23 @@ class Record:
     """Why the record is doubtful, and the setting that would explain it."""
     units: Mapping[str, str] = field(default_factory=dict)
     """They can differ from those of the live values: psig in the record, and psia in the register."""
+    meter_id: str | None = None
+    secret: bool = False
+    """An event whose values are a security code or seed."""
+    retracted: bool = False
+    """Its id no longer stands. Only `Reader.changes` gives such a record."""
+    origin: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    """What it takes to decode it again. Stored, and never published."""
 
     @property
     def topic(self) -> str:
         return self.archive
 
     def to_json(self) -> dict[str, Any]:
+        return hidden(self.whole_json())
+
+    def whole_json(self) -> dict[str, Any]:
+        """With a secret's values."""
         body: dict[str, Any] = {
             "id": self.id,
             "time": _iso(self.time),
@@ -58,10 +85,13 @@ class Record:
             body["gas_day"] = self.gas_day and self.gas_day.isoformat()
         bad = {name: "bad" for name, value in self.fields.items() if value is None}
         extras = {"units": dict(self.units), "stamp": self.stamp, "flag": self.flag, "quality": bad}
-        return body | {key: value for key, value in extras.items() if value}
+        marks = {"secret": self.secret, "retracted": self.retracted, "meter_id": self.meter_id}
+        return body | _given(extras | marks)
 
     @classmethod
-    def from_json(cls, device: str, archive: str, body: Mapping[str, Any]) -> Self:
+    def from_json(
+        cls, device: str, archive: str, body: Mapping[str, Any], origin: Mapping[str, Any] | None = None
+    ) -> Self:
         return cls(
             device=device,
             archive=archive,
@@ -76,6 +106,10 @@ class Record:
             stamp=body.get("stamp"),
             flag=body.get("flag"),
             units=body.get("units", {}),
+            meter_id=body.get("meter_id"),
+            secret=is_secret(body),
+            retracted=body.get("retracted", False),
+            origin=origin or {},
         )
 
 
@@ -113,6 +147,14 @@ class Gap:
     before: Edge | None = None
     count: int | None = None
     """None when the meter cannot tell."""
+    flag: str | None = None
+
+    def covers(self, since: float | None, until: float | None) -> bool:
+        """Whether what is missing could lie in this range. With no record after it, it ends when found."""
+        start, end = (edge.time if edge else None for edge in (self.after, self.before))
+        end = self.time if end is None and not self.flag else end
+        start, end = sorted((-math.inf if start is None else start, math.inf if end is None else end))
+        return (since is None or since < end or since == start) and (until is None or start < until)
 
     def to_json(self) -> dict[str, Any]:
         edges = {"after": self.after, "before": self.before}
@@ -126,16 +168,14 @@ class Gap:
             "count": self.count,
             "reason": self.reason.value,
             "detail": self.detail,
-        }
+        } | _given({"flag": self.flag})
 
     @classmethod
     def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
         edges = {side: e and Edge(e["sequence"], _seconds(e["time"])) for side, e in body["range"].items()}
         found = datetime.fromisoformat(body["time"]).timestamp()
-        reason = GapReason(body["reason"])
-        return cls(
-            device, body["archive"], body["id"], found, reason, body["detail"], count=body["count"], **edges
-        )
+        what = GapReason(body["reason"]), body["detail"], edges["after"], edges["before"], body["count"]
+        return cls(device, body["archive"], body["id"], found, *what, body.get("flag"))
 
 
 class Outcome(StrEnum):
@@ -169,6 +209,7 @@ class Write:
     id: str = field(default_factory=lambda: uuid.uuid4().hex)
     request: str | None = None
     """The id that its client gave the order, if any."""
+    flag: str | None = None
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -180,7 +221,7 @@ class Write:
             "new": finite(self.new),
             "outcome": self.outcome.value,
             "detail": self.detail,
-        } | ({} if self.request is None else {"request": self.request})
+        } | _given({"request": self.request, "flag": self.flag})
 
     @classmethod
     def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
@@ -188,17 +229,13 @@ class Write:
         return cls(device, **{**body, "time": asked, "outcome": Outcome(body["outcome"])})
 
 
-Entry = Record | Gap | Write
-
-
-def payload(entry: Entry) -> str:
-    """An entry as one line of JSON."""
-    return json.dumps(entry.to_json(), separators=(",", ":"), allow_nan=False)
-
-
 def finite(value: Value) -> Value:
     """JSON has no NaN and no infinity."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _given(optional: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in optional.items() if value}
 
 
 def _iso(moment: float | None) -> str | None:

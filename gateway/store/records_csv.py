@@ -12,6 +12,8 @@ _LOCAL_TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\d")
 _HEX_LIKE_A_NUMBER = re.compile(r"(?=.{16})\d+(e\d+)?")
 _FORMULA = re.compile(r"\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
 _LAST = ("stamp", "flag", "units", "id", "raw")
+_ADDED = ("value", "request", "secret", "replaced_at", "replaced_by", "meter_id")
+"""After all the columns of the first release, which keep their places."""
 
 
 def csv_lines(
@@ -21,7 +23,9 @@ def csv_lines(
     found: dict[str, None] = {}
     for entry in entries():
         found |= dict.fromkeys(_cells(entry))
-    columns = [name for name in found if name not in _LAST] + [name for name in _LAST if name in found]
+    last = _LAST + _ADDED if "raw" in found else (*(n for n in _LAST if n != "flag"), *_ADDED, "flag")
+    last = last if "id" in found else _LAST
+    columns = [name for name in found if name not in last] + [name for name in last if name in found]
     columns = columns or ["device", "time", "id"]
     line = io.StringIO()
     writer = csv.writer(line, delimiter=";" if decimal_comma else ",")

@@ -2,6 +2,8 @@
 
 import sqlite3
 
+from gateway.store import integrity
+
 APPLICATION_ID = 0x57474154  # "WGAT"
 
 _VERSION_1 = """
@@ -48,8 +50,62 @@ CREATE TRIGGER sample_added AFTER INSERT ON samples BEGIN UPDATE counters SET sa
 CREATE TRIGGER sample_removed AFTER DELETE ON samples BEGIN UPDATE counters SET samples = samples - 1; END;
 """
 
-MIGRATIONS = [_VERSION_1]
+_VERSION_2 = """
+-- `origin` is what a record's decoding took from the meter and the box. A retracted entry keeps its row, to
+-- be delivered. Only the newest entries get their checksum here, so that a large store migrates at once and
+-- with little free space; the running gateway gives the rest theirs.
+ALTER TABLE entries ADD COLUMN origin TEXT NOT NULL DEFAULT '';
+ALTER TABLE entries ADD COLUMN retracted INTEGER NOT NULL DEFAULT 0;
+ALTER TABLE entries ADD COLUMN checksum INTEGER;
+UPDATE entries SET checksum = checksum(CAST(body AS BLOB))
+    WHERE number > (SELECT max(number) FROM entries) - 5000;
+CREATE TRIGGER entry_removed AFTER DELETE ON entries
+    BEGIN UPDATE counters SET queued = queued - (old.ticket IS NOT NULL); END;
+
+-- Entries as they were before each correction, for an audit.
+CREATE TABLE replaced (
+    number INTEGER PRIMARY KEY,
+    device TEXT NOT NULL,
+    topic TEXT NOT NULL,
+    id TEXT NOT NULL,
+    time REAL,
+    replaced_at TEXT NOT NULL,
+    cause TEXT NOT NULL,
+    body TEXT NOT NULL
+);
+CREATE INDEX replaced_by_id ON replaced (id);
+
+-- What the size cap and keep_days have dropped, so that an export can say so.
+CREATE TABLE pruned (
+    device TEXT NOT NULL,
+    topic TEXT NOT NULL,
+    entries INTEGER NOT NULL,
+    first REAL,
+    last REAL,
+    PRIMARY KEY (device, topic)
+) WITHOUT ROWID;
+
+-- Each host's own event queue. `state` is waiting, given (to the host) or gone (acknowledged by it).
+CREATE TABLE host_events (
+    number INTEGER PRIMARY KEY,
+    host TEXT NOT NULL,
+    device TEXT NOT NULL,
+    id TEXT NOT NULL,
+    raw BLOB NOT NULL,
+    state TEXT NOT NULL
+);
+CREATE INDEX host_events_in_order ON host_events (host, device);
+"""
+
+MIGRATIONS = [_VERSION_1, _VERSION_2]
 """Script n takes a store from format n to n + 1. A released script is never edited: add another."""
+
+_FORMAT_1_AS_2 = """
+PRAGMA temp_store = MEMORY;
+CREATE TEMP VIEW entries AS SELECT *, '' AS origin, 0 AS retracted, NULL AS checksum FROM main.entries;
+CREATE TEMP TABLE replaced (number, device, topic, id, time, replaced_at, cause, body);
+CREATE TEMP TABLE pruned (device, topic, entries, first, last);
+"""
 
 
 def version_of(connection: sqlite3.Connection) -> int:
@@ -58,6 +114,13 @@ def version_of(connection: sqlite3.Connection) -> int:
 
 def migrate(connection: sqlite3.Connection) -> None:
     """Each step commits with its version number, so a power cut leaves one format or the next."""
+    connection.create_function("checksum", -1, integrity.checksum, deterministic=True)
     for version in range(version_of(connection), len(MIGRATIONS)):
         marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version + 1};"
         connection.executescript(f"BEGIN IMMEDIATE; {MIGRATIONS[version]}; {marks} COMMIT;")
+
+
+def read_as_current(connection: sqlite3.Connection) -> None:
+    """Let a command read an older format without changing the file, which an older gateway may have open."""
+    if version_of(connection) == 1:
+        connection.executescript(_FORMAT_1_AS_2)

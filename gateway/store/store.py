@@ -9,47 +9,51 @@ import json
 import logging
 import shutil
 import sqlite3
+import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from gateway.inputs.errors import InputError
+from gateway.runtime.clock import DAY, BoxClock, boot_time
 from gateway.runtime.problems import Problems
 from gateway.store import files
+from gateway.store.disk import Disk
 from gateway.store.files import StoreError
+from gateway.store.host_events import HostQueue
 from gateway.store.reader import Backlog, Message, Reader, Sample
-from gateway.store.records import Record, Write
-from gateway.store.writer import CursorMoved, Progress, Writer
+from gateway.store.records import WRONG_BOX_CLOCK, Entry, Gap, Outcome, Record, Write
+from gateway.store.writer import REVISED, CursorEdits, CursorMoved, Progress, Revision, Writer
 
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
 
 SUBJECT = "store"
-SET_ASIDE = "set_aside"
-"""The named value that holds the file name of the damaged store that this one replaced."""
 _LOOK_AGAIN = 5.0
 """Seconds between looks at an empty outbox, which `wellgate resend` fills from another process."""
 _DISK_RESERVE = 8 << 20
 """Bytes of the disk that live samples leave for records."""
-_SERIAL_LEAP = 1 << 32
+_YEAR = 365 * DAY
 
 
 class Store:
     def __init__(self, folder: Path, max_bytes: int, problems: Problems) -> None:
         self.folder = folder
         self.max_bytes = max_bytes
-        self.backlog = Backlog()
-        """As of the last call, so it costs nothing to look at."""
+        self.clock = BoxClock()
         self.failing = False
         """Whether the store has failed, and not been written since."""
         self._problems = problems
         self._thread = ThreadPoolExecutor(1, "store")
-        self._lock: sqlite3.Connection | None = None
-        self._writer: Writer | None = None
+        self._disk = Disk(folder)
         self._closed = False
-        self._serial = 0
-        self._set_aside: Path | None = None
+        self._revised: int | None = None
+        self._mistimed: dict[str, float] = {}
+        """Gaps and writes that were timed by a wrong clock, by id: each with that clock's `boot_time`."""
+        self._damaged_entries = 0
         self._added = asyncio.Event()
         self._watchers: list[Callable[[Progress], None]] = []
 
@@ -58,17 +62,23 @@ class Store:
         """Raises InputError for a second gateway or a newer format. Other trouble is only reported."""
         store = cls(folder, max_bytes, problems)
         try:
-            await store._run(lambda _: None)
+            store._revised = await store.value(REVISED)
+            store.clock.newest_record = await store.read(Reader.newest_time)
         except StoreError as error:
             if isinstance(error.__cause__, InputError):
                 await store.close()
                 raise error.__cause__ from None
         return store
 
+    @property
+    def backlog(self) -> Backlog:
+        """As of the last call, so it costs nothing to look at."""
+        return self._disk.backlog
+
     async def close(self) -> None:
         if not self._closed:
             self._closed = True
-            await asyncio.get_running_loop().run_in_executor(self._thread, self._release)
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._disk.close)
             self._thread.shutdown(wait=False)
 
     async def read(self, question: Callable[[Reader], _T]) -> _T:
@@ -76,9 +86,41 @@ class Store:
         return await self._run(question)
 
     async def commit(self, progress: Progress) -> None:
-        await self._write(lambda writer: writer.commit(progress))
+        marked = replace(progress, entries=[self._marked(entry) for entry in progress.entries])
+        await self._write(lambda writer: writer.commit(marked))
+        for entry in progress.entries:
+            if isinstance(entry, Record) and entry.time and not entry.flag:
+                self.clock.newest_record = max(entry.time, self.clock.newest_record or 0)
         for watcher in self._watchers:
             watcher(progress)
+
+    async def add(self, entries: Sequence[Entry]) -> None:
+        """Store and deliver entries that belong to no collector."""
+        marked = [self._marked(entry) for entry in entries]
+        await self._write(lambda writer: writer.add(marked))
+
+    async def revise(
+        self, revisions: Sequence[Revision], cause: str, cursors: CursorEdits | None = None
+    ) -> None:
+        """See `Writer.revise`."""
+        await self._write(lambda writer: writer.revise(revisions, cause, cursors))
+        await self._announce_revisions()
+
+    async def look(self) -> None:
+        """Catch up with what has happened outside: to the files, by `redecode`, and to the box's clock."""
+        await self._announce_revisions()
+        if self.failing:
+            await self.prove_writable()
+        if self._mistimed and self.clock.believable:
+            await self._retime()
+
+    async def scrub(self) -> bool:
+        """See `Writer.scrub`."""
+        return await self._run(Writer.scrub)
+
+    async def drop_older(self, before: float, *, delivered_only: bool) -> int:
+        """See `Writer.drop_older`."""
+        return await self._run(lambda writer: writer.drop_older(before, delivered_only=delivered_only))
 
     def watch(self, watcher: Callable[[Progress], None]) -> Callable[[], None]:
         """Be told of each step of a collector once it is on the disk. Returns the way to stop that."""
@@ -91,7 +133,10 @@ class Store:
 
     async def journal(self, write: Write) -> None:
         """Call it before sending a write, and again with `dataclasses.replace(write, outcome=...)`."""
-        await self._write(lambda writer: writer.journal(write))
+        await self.add([write])
+
+    async def change_host_queue(self, host: str, device: str, change: Callable[[HostQueue], None]) -> None:
+        await self._write(lambda writer: writer.change_host_queue(host, device, change))
 
     async def outbox(self, after: int = 0, limit: int = 100) -> list[Message]:
         """The oldest messages with a ticket above `after`. Waits until there is one."""
@@ -125,6 +170,38 @@ class Store:
     async def set_value(self, name: str, value: object) -> None:
         await self._write(lambda writer: writer.set_value(name, value))
 
+    async def _announce_revisions(self) -> None:
+        if (revised := await self.value(REVISED)) == self._revised:
+            return
+        archives, self.clock.newest_record = await self._run(lambda r: (r.archives(), r.newest_time()))
+        self._revised = revised
+        for where in archives:
+            for watcher in self._watchers:
+                watcher(Progress(*where, [], "", None, revises=True))
+
+    def _marked(self, entry: Entry) -> Entry:
+        """Gaps and writes take their time from the box's clock, which may have been stepped since."""
+        if not isinstance(entry, Gap | Write):
+            return entry
+        if not self.clock.believable and abs(entry.time - time.time()) < _YEAR:
+            self._mistimed.setdefault(entry.id, boot_time())
+        return replace(entry, flag=WRONG_BOX_CLOCK) if entry.id in self._mistimed else entry
+
+    async def _retime(self) -> None:
+        mistimed, revisions = dict(self._mistimed), []
+        for id_, boot in mistimed.items():
+            row = await self.read(partial(Reader.entry, id_=id_))
+            old = row and (row.gap() if row.topic == Gap.topic else row.write())
+            if isinstance(old, Write) and old.outcome is Outcome.PENDING:
+                return  # It is about to be journalled again, with the time that it had.
+            if old and old.flag == WRONG_BOX_CLOCK:
+                revisions.append(
+                    Revision(old, replace(old, time=round(old.time + boot_time() - boot), flag=None))
+                )
+        await self.revise(revisions, "the box's clock was set")
+        for id_ in mistimed:
+            del self._mistimed[id_]
+
     async def _when_any(self, question: Callable[[Reader], list[_T]]) -> list[_T]:
         while True:
             added = self._added
@@ -146,7 +223,7 @@ class Store:
         self._problems.clear(SUBJECT, "unusable")
         if self.backlog.entries and self.backlog.size > self.max_bytes:
             text = f"undelivered records have taken the store past its cap of {self.max_bytes / 2**20:g} MB"
-            cure = "none is dropped: connect an [mqtt] broker to deliver them, or raise max_store_mb"
+            cure = "none is dropped: deliver them to an [mqtt] broker, raise max_store_mb, or set keep_days"
             self._problems.report(SUBJECT, "over_cap", text, cure)
         else:
             self._problems.clear(SUBJECT, "over_cap")
@@ -157,7 +234,7 @@ class Store:
         if self._closed:
             raise StoreError("the store is closed")
         try:
-            return await asyncio.get_running_loop().run_in_executor(self._thread, self._on_thread, work)
+            return await asyncio.get_running_loop().run_in_executor(self._thread, self._disk.run, work)
         except CursorMoved as error:
             raise StoreError(str(error)) from error
         except InputError as error:
@@ -172,59 +249,36 @@ class Store:
                 self._problems.report(SUBJECT, "unusable", text, cure)
             raise StoreError(text) from error
         finally:
-            if aside := self._set_aside:
-                text = f"the store was damaged, and is kept as {aside}; a new one is being filled"
-                cure = "check the disk; `wellgate export --damaged FILE` reads what is left in the old one"
-                self._problems.report(SUBJECT, "corrupt", text, cure)
+            self._report_findings()
 
-    # All that follows runs on the store's thread.
+    def _report_findings(self) -> None:
+        disk = self._disk
+        if disk.set_aside:
+            text = f"the store was damaged, and is kept as {disk.set_aside}; a new one is being filled"
+            cure = "check the disk; `wellgate export --damaged FILE` reads what is left in the old one"
+            self._problems.report(SUBJECT, "corrupt", text, cure)
+        if disk.rescued:
+            disk.rescued = False
+            text = f"the store in {self.folder} was deleted or replaced, and has been written again whole"
+            self._report_for_a_day(
+                "deleted", text, "find what did that; to delete or restore it, stop the gateway first"
+            )
+        if (count := len(disk.damaged_entries)) > self._damaged_entries:
+            self._damaged_entries = count
+            text = f"{count} stored entries are damaged and flagged, such as {disk.damaged_entries[-1]}"
+            cure = "check the disk; `wellgate redecode` mends a record whose own bytes are sound"
+            self._report_for_a_day("damaged entries", text, cure)
 
-    def _on_thread(self, work: Callable[[Writer], _T]) -> _T:
-        try:
-            writer = self._writer or self._connect()
-            result = work(writer)
-            self.backlog = writer.backlog()
-        except (sqlite3.Error, json.JSONDecodeError) as error:
-            if files.is_damage(error):
-                self._replace()
-            raise
-        return result
-
-    def _connect(self) -> Writer:
-        self._lock = self._lock or files.claim(self.folder)
-        writer = Writer(files.connect(self.folder))
-        try:
-            if self._set_aside and writer.value(SET_ASIDE) is None:
-                # Tickets and change numbers of the old store are still in use, and must match nothing here.
-                writer.skip_serials(self._serial + _SERIAL_LEAP)
-                writer.set_value(SET_ASIDE, self._set_aside.name)
-            writer.settle_writes()
-            self._serial = writer.serial()
-        except sqlite3.Error:
-            writer.close()
-            raise
-        self._writer = writer
-        return writer
-
-    def _replace(self) -> None:
-        self._disconnect()
-        self._set_aside = files.set_aside(self.folder)
-        self.backlog = self._connect().backlog()
+    def _report_for_a_day(self, kind: str, text: str, cure: str) -> None:
+        """For what is over, but should be seen."""
+        self._problems.report(SUBJECT, kind, text, cure)
+        asyncio.get_running_loop().call_later(DAY, self._problems.clear, SUBJECT, kind)
 
     def _trim(self, writer: Writer) -> None:
+        """On the store's thread."""
         backlog = writer.backlog()
         if backlog.samples:
             room = backlog.size + shutil.disk_usage(self.folder).free - _DISK_RESERVE
             if dropped := writer.drop_samples(min(self.max_bytes, room)):
                 _log.debug("dropped the %d oldest buffered live samples to make room", dropped)
         writer.drop_delivered(self.max_bytes)
-
-    def _disconnect(self) -> None:
-        if self._writer:
-            self._writer.close()
-            self._writer = None
-
-    def _release(self) -> None:
-        self._disconnect()
-        if self._lock:
-            self._lock.close()

@@ -47,7 +47,7 @@ class QueueCollector:
         previous, idle = None, 0
         while idle < _MOST_IDLE_READS:
             batch = await self._read(recorder, clean)
-            fresh = await self._store_batch(recorder, batch)
+            fresh = await self.store_batch(recorder, batch)
             accounted, counters = recorder.cursor.queue.accounted, batch.counters
             if self._uncounted and self._unanswered:
                 if not fresh:
@@ -56,7 +56,7 @@ class QueueCollector:
                 continue
             # Events logged since the count could make up for as many in a lost reply, so count again.
             if accounted >= counters.waiting and (
-                clean or not fresh or accounted >= (await self._count()).waiting
+                clean or not fresh or accounted >= (await self.count()).waiting
             ):
                 return True
             if not fresh and batch.events and (batch.events == previous or not self._acknowledges):
@@ -64,14 +64,14 @@ class QueueCollector:
             if batch.events and self._acknowledges and (clean or 0 < counters.given <= accounted - fresh):
                 return True
             if batch.events == previous == []:
-                await self._report_lost(recorder, counters.waiting - accounted)
+                await self.report_lost(recorder, counters.waiting - accounted)
                 return True
             previous, idle, clean = batch.events, 0 if fresh else idle + 1, False
         return False
 
     async def _read(self, recorder: Recorder, clean: bool) -> Batch:
-        source, queue, last = self._source, recorder.cursor.queue, recorder.cursor.anchor
-        counters = await self._count()
+        source, queue = self._source, recorder.cursor.queue
+        counters = await self.count()
         events: list[bytes] = []
         if counters.waiting or not (clean and queue.waiting):
             if queue.asked and not queue.confirmed:
@@ -81,18 +81,23 @@ class QueueCollector:
             earlier, self._unanswered = self._unanswered, True
             events = source.codec.split(await source.read(0, 1, self._sizes, once=True))
             self._unanswered = earlier
+        return await self.batch_of(recorder, events, counters)
+
+    async def batch_of(self, recorder: Recorder, events: list[bytes], counters: Counters) -> Batch:
+        """What a read has brought, the gateway's or a host's. `counters` are from just before it."""
+        source, last = self._source, recorder.cursor.anchor
         if counters.waiting:
             self._uncounted = self._unanswered = False
         elif events and not self._uncounted:
             # They may have been logged since the count. A failed recount must not lose them.
             with contextlib.suppress(LineError):
-                self._uncounted = not (await self._count()).waiting
+                self._uncounted = not (await self.count()).waiting
         if self._uncounted:
             counters = Counters(0, full=False)
         same_second = bool(events and last and source.codec.stamp(events[0]).hex() == last.stamp)
         return Batch(events, counters, len(events) >= min(counters.waiting, source.log.batch), same_second)
 
-    async def _store_batch(self, recorder: Recorder, batch: Batch) -> int:
+    async def store_batch(self, recorder: Recorder, batch: Batch) -> int:
         """Commit a batch. Returns how many of its events were new."""
         before, depth = recorder.cursor.queue, await self._source.depth()
         queue, loss = unacknowledged.settle(before, batch, depth)
@@ -114,11 +119,11 @@ class QueueCollector:
         expected = replace(before, given=before.given + len(batch.events))
         if batch.same_second and before.given >= len(queue.stored) and expected.given <= before.waiting:
             with contextlib.suppress(LineError):
-                after = await self._count()
+                after = await self.count()
                 return (after.gone, after.given) == (expected.gone, expected.given)
         return False
 
-    async def _count(self) -> Counters:
+    async def count(self) -> Counters:
         log, depth = self._source.log, await self._source.depth()
         names = (log.position_point, log.logged_point, log.read_point, log.acknowledged_point)
         # They take two requests, and disagree if an event is logged between those.
@@ -139,7 +144,7 @@ class QueueCollector:
             await recorder.add_events([], queue, Loss(GapReason.REPLY_LOST, detail, within=len(queue.stored)))
         self._unanswered = False
 
-    async def _report_lost(self, recorder: Recorder, count: int) -> None:
+    async def report_lost(self, recorder: Recorder, count: int) -> None:
         queue = recorder.cursor.queue
         detail = f"{count} events were in a reply that never arrived, and the meter does not repeat them"
         loss = Loss(GapReason.REPLY_LOST, detail, count, within=len(queue.stored))

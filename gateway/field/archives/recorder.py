@@ -12,8 +12,8 @@ from typing import Self
 from gateway.field.archives.cursor import Cursor, Mark, Unacknowledged
 from gateway.field.archives.source import Source
 from gateway.store import Progress, Reader, Store
+from gateway.store.disk import SET_ASIDE
 from gateway.store.records import Edge, Gap, GapReason, Record
-from gateway.store.store import SET_ASIDE
 
 _log = logging.getLogger("wellgate")
 
@@ -99,7 +99,8 @@ class Recorder:
         for raw, id_ in zip(events, ids, strict=True):
             records.append(await self._source.record(id_, raw, last.sequence + 1 if last else 1, last))
             last = self._mark(records[-1])
-        await self._commit(Cursor(last, caught_up=True, queue=queue), records, losses)
+        hosts = self._source.device.served_hosts
+        await self._commit(Cursor(last, caught_up=True, queue=queue), records, losses, hosts=hosts)
 
     async def review_flagged(self) -> None:
         """Decode flagged records again: the setting that they named may have been put right."""
@@ -196,7 +197,13 @@ class Recorder:
         return Mark(record.id, record.sequence, moment, record.closed, record.raw.hex(), stamp)
 
     async def _commit(
-        self, cursor: Cursor, records: Sequence[Record], losses: Sequence[Loss], *, revises: bool = False
+        self,
+        cursor: Cursor,
+        records: Sequence[Record],
+        losses: Sequence[Loss],
+        *,
+        revises: bool = False,
+        hosts: Sequence[str] = (),
     ) -> None:
         if self._damage:
             detail = f"the store was damaged; records that the meter no longer has may be in {self._damage}"
@@ -211,7 +218,7 @@ class Recorder:
         ]
         state = cursor.dump()
         await self.store.commit(
-            Progress(*self._where, [*gaps, *records], state, self._state, cursor.caught_up, revises)
+            Progress(*self._where, [*gaps, *records], state, self._state, cursor.caught_up, revises, hosts)
         )
         self.cursor, self._state, self._damage = cursor, state, None
         for gap in gaps:

@@ -31,7 +31,7 @@ class Unusable(Exception):
 
 
 class Source:
-    def __init__(self, meter: Meter, archive: str) -> None:
+    def __init__(self, meter: Meter, archive: str, priority: Priority = Priority.BACKGROUND) -> None:
         self.device = device = meter.device
         self.archive = archive
         self.log = device.dialect.logs[archive]
@@ -40,6 +40,7 @@ class Source:
         """Whether the last record asked for was answered with an exception."""
         self.problems = meter.problems
         self._meter = meter
+        self._priority = priority
         self._address = self.log.base + device.addressing.offset
         self._identification = meter.identification
         self._settings: dict[str, tuple[Point, bytes] | None] = {}
@@ -86,12 +87,12 @@ class Source:
     async def _ask(self, request: requests.Request, once: bool) -> bytes:
         if self._meter.identification is not self._identification:
             raise LogChanged
-        return await self._meter.ask(request, Priority.BACKGROUND, once=once)
+        return await self._meter.ask(request, self._priority, once=once)
 
     async def _points(self, names: Iterable[str]) -> dict[str, tuple[Point, bytes]]:
         known = filter(None, map(self.device.profile.points.get, names))
         points = [point for point in known if self.device.addressing.reaches(point.bank, point.register)]
-        raws = await self._meter.read(points, Priority.BACKGROUND) if points else {}
+        raws = await self._meter.read(points, self._priority) if points else {}
         return {point.name: (point, raw) for point, raw in raws.items()}
 
     # Settings
