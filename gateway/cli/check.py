@@ -6,6 +6,7 @@ from pathlib import Path
 import click
 
 from gateway.cli.common import print_table, site_argument
+from gateway.config.brokers import BrokerSettings
 from gateway.config.line import LineSettings
 from gateway.config.load import load_site
 from gateway.config.site import Device, Site
@@ -13,6 +14,7 @@ from gateway.field.groups.load import group_reads
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.planner import METER_TURNAROUND, Costs, Rules, plan
 from gateway.field.meter.polled import polled_points
+from gateway.outputs.mqtt import advice
 from gateway.profiles.points import Bank, Rate
 from gateway.wire.requests import describe_request
 
@@ -22,7 +24,7 @@ _BUSY = 0.8
 @click.command("check")
 @site_argument
 def check(site_file: Path) -> None:
-    """Validate a site file, and print the read plan and each line's load."""
+    """Validate a site file, and print the read plan, each line's load and the data use."""
     site = load_site(site_file)
     warnings = list(_site_warnings(site))
     for line in site.lines:
@@ -36,9 +38,31 @@ def check(site_file: Path) -> None:
             warnings.append(
                 f"line {line.name} is {state}; poll less often or fewer points, or raise the baud rate"
             )
+    for name, settings in _broker_tables(site).items():
+        _show_month(site, name, settings)
+        warnings += (f"{name}: {warning}" for warning in advice.warnings(site, settings))
     for warning in warnings:
         click.echo(f"warning: {warning}", err=True)
     click.echo(f"{site_file} is valid: {len(site.devices)} device(s) on {len(site.lines)} line(s)")
+
+
+def _broker_tables(site: Site) -> dict[str, BrokerSettings]:
+    return {name: table for name, table in (("mqtt", site.mqtt), ("sparkplug", site.sparkplug)) if table}
+
+
+def _show_month(site: Site, name: str, settings: BrokerSettings) -> None:
+    month = advice.Month.of(site, settings)
+    click.echo(f"{name}: about {_mb(month.total)} MB a month, with TCP{' and TLS' * settings.url[0].tls}")
+    click.echo(f"  records, status and one reconnect a day: {_mb(month.essential)} MB of that")
+    if settings.points:
+        pace = f"every {month.live_interval:.0f} s" if month.live_interval >= 1 else "at every poll"
+        why = ", to fit mb_per_month" if month.live_interval > settings.interval else ""
+        click.echo(f"  live values: {pace}{why}")
+    click.echo(f"  a first backfill of full logs: {_mb(month.backfill)} MB, once\n")
+
+
+def _mb(number: float) -> str:
+    return f"{number:.0f}" if number >= 100 else f"{number:.1f}"
 
 
 def _show_device(device: Device) -> float:
@@ -84,10 +108,14 @@ def _waking_load(line: LineSettings, devices: list[Device]) -> float:
 
 
 def _site_warnings(site: Site) -> Iterator[str]:
+    tables = _broker_tables(site)
+    may_write = any(each.writes for each in site.modbus) or any(each.writes for each in tables.values())
     for device in site.devices:
         if device.stale_after <= device.poll:
             yield f"{device.subject} will go stale between polls; set stale_after above poll"
-        if device.writable and not any(listener.writes for listener in site.modbus):
+        if device.writable and not may_write:
             yield f"{device.subject} has writable points, but no listener has writes = true"
+    if len({bool(table.mb_per_month) for table in tables.values()}) > 1:
+        yield "mb_per_month counts only its own table's traffic; give [mqtt] and [sparkplug] a share each"
     if not (site.modbus or site.mqtt or site.sparkplug or site.web):
         yield "the site has no output; add [[modbus]], [mqtt], [sparkplug] or [web]"

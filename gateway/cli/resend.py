@@ -35,5 +35,5 @@ def resend(
             click.echo(
                 f"{device}: queued {queued}" if queued else f"{device}: nothing stored for that selection"
             )
-    if selection.site.mqtt is None:
+    if not (selection.site.mqtt or selection.site.sparkplug):
         click.echo("warning: the site file has no [mqtt], so they wait until it has", err=True)

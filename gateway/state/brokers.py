@@ -22,3 +22,11 @@ class BrokerState:
     """Messages that the broker acknowledged, and those sent at QoS 0."""
     refused: int = 0
     """Messages that the broker answered with a refusal."""
+    allowance: float = 0
+    """Bytes a month, from `mb_per_month`; 0 is none."""
+    used: float = 0
+    """Bytes on the link in this calendar month of UTC, both ways, with TCP and TLS."""
+    forecast: float = 0
+    """What `used` will be at the month's end."""
+    live_interval: float = 0
+    """Seconds between a device's live messages: `interval`, or more to fit the allowance."""

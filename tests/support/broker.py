@@ -162,10 +162,12 @@ class Link:
         self._writers.add(far_writer)
         if writer in self._dead:
             self._dead.add(far_writer)
+        return await self._relay(reader, writer, far_reader, far_writer, sent)
+
+    async def _relay(self, reader, writer, far_reader, far_writer, sent):
         await asyncio.gather(
             self._pump(reader, far_writer, sent), self._pump(far_reader, writer, bytearray())
         )
-        return None
 
     async def _pump(self, reader, writer, copy):
         with contextlib.suppress(OSError):

@@ -35,6 +35,8 @@ class WriteRouter:
     async def write(self, order: Order) -> None:
         queue = self._queues.get(order.state.device.name)
         if queue is None or queue.sender.meter.state is not order.state:
+            if order.request:  # Its client has no other answer than the journal's.
+                await Journal(self._store.journal).deny(_denied(order), _RESTARTING)
             raise Refused(Code.NO_RESPONSE, _RESTARTING)
         await queue.write(order)
 
@@ -85,9 +87,7 @@ class WriteQueue:
             raise Refused(Code.BUSY, f"not sent: {LONGEST_QUEUE} writes are already waiting for this meter")
 
     async def _deny(self, order: Order, reason: str) -> None:
-        writes = entries(order.state, order.who, order.changes)
-        stray = Write(order.state.device.name, time.time(), order.who, order.place, None, None)
-        await asyncio.shield(self.sender.journal.deny(writes or [stray], reason))
+        await asyncio.shield(self.sender.journal.deny(_denied(order), reason))
 
     async def _work(self) -> None:
         self._open = True
@@ -109,9 +109,13 @@ class WriteQueue:
 
         def objection() -> str | None:
             if answer.cancelled():
-                return "the client closed its connection"
+                return (
+                    "the gateway was stopped or reloaded"
+                    if order.request
+                    else "the client closed its connection"
+                )
             late = self._loop.time() > order.asked_at + device.write_wait
-            return f"it waited longer than write_wait, {device.write_wait:g} s" if late else None
+            return f"it waited longer than write_wait, {device.write_wait:g} s" if late else order.objection()
 
         refusal: Refused | None = Refused(Code.NO_RESPONSE, "the gateway stopped before the meter answered")
         try:
@@ -123,6 +127,13 @@ class WriteQueue:
         finally:
             _settle(answer, refusal)
         self._follow_up.after(order.changes, changed=changed)
+
+
+def _denied(order: Order) -> list[Write]:
+    stray = Write(
+        order.state.device.name, time.time(), order.who, order.place, None, None, request=order.request
+    )
+    return entries(order.state, order.who, order.changes, order.request) or [stray]
 
 
 def _settle(answer: asyncio.Future[None], refusal: Refused | None) -> None:

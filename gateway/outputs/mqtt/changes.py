@@ -5,7 +5,9 @@ import math
 from collections.abc import Iterable
 from itertools import chain
 
-from gateway.profiles.points import Format, Point
+from gateway.config.brokers import Selection
+from gateway.outputs.mqtt.selection import is_selected
+from gateway.profiles.points import Point
 from gateway.profiles.values import unit_points
 from gateway.state.life import Status
 from gateway.state.live import DeviceState, Quality, Sample
@@ -17,8 +19,9 @@ _FIRST_POLL = 10.0
 
 
 class Changes:
-    def __init__(self, state: DeviceState) -> None:
+    def __init__(self, state: DeviceState, selection: Selection = "all") -> None:
         self.state = state
+        self._selection = selection
         self._loop = asyncio.get_running_loop()
         self._said: Samples = {}
         self._good_raw: dict[Point, bytes] = {}
@@ -45,23 +48,48 @@ class Changes:
         else:
             self._online_at, self._polls_before = math.inf, self.state.polls
 
+    def published(self) -> list[Point]:
+        return [
+            point for point in self.state.points if is_selected(self._selection, self.state.device, point)
+        ]
+
+    def shown_among(self, points: Iterable[Point]) -> list[Point]:
+        """Those that may have something new to say, and any that the meter has since refused."""
+        state, now = self.state, self._loop.time()
+
+        def same(point: Point) -> bool:
+            if reading := state.readings.get(point):
+                return self._good_raw.get(point) == reading.raw and now < state.fresh_until(reading)
+            return point in state.refused and point in self._said and self._said[point].quality is Quality.BAD
+
+        return [point for point in chain(points, state.refused) if not same(point) and self._shown(point)]
+
+    def never_said(self, point: Point) -> bool:
+        return point not in self._said
+
+    def spoilt(self, point: Point) -> bool:
+        """Whether it was said to be good, and no longer is."""
+        said = self._said.get(point)
+        return (
+            said is not None
+            and said.quality is Quality.GOOD
+            and self.state.sample(point).quality != said.quality
+        )
+
     def description(self) -> tuple[object, ...]:
         """Cheap, and different whenever the served points, their units or the meter's identity are."""
         state, readings = self.state, map(self.state.readings.get, self._describing)
         sources = len(state.points), *(reading and reading.raw for reading in readings)
         if sources != self._sources:
             self._sources = sources
-            self._description = state.identity(), *map(state.unit, state.published())
+            self._description = state.identity(), *map(state.unit, self.published())
         return self._description
 
     def among(self, points: Iterable[Point]) -> Samples:
         """Those that changed in quality, or in value by more than their deadband. They count as said."""
-        state, now, changed = self.state, self._loop.time(), {}
-        for point in chain(points, state.refused):
-            reading = state.readings.get(point)
-            if reading and self._good_raw.get(point) == reading.raw and now < state.fresh_until(reading):
-                continue
-            if self._shown(point) and self._differs(point, sample := self._look(point)):
+        changed = {}
+        for point in self.shown_among(points):
+            if self._differs(point, sample := self._look(point)):
                 changed[point] = self._said[point] = sample
         return changed
 
@@ -75,7 +103,7 @@ class Changes:
         """Nothing is said of a point before its first read."""
         state = self.state
         known = point in state.readings or point in state.refused or point in self._said
-        return known and point in state.points and point.format is not Format.SECRET
+        return known and point in state.points and is_selected(self._selection, state.device, point)
 
     def _look(self, point: Point) -> Sample:
         sample = self.state.sample(point)

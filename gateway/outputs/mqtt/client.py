@@ -1,295 +1,328 @@
 """One connection to a broker, from CONNECT to its end. It is never used again after that.
 
-aiomqtt keeps some things to itself that delivery depends on:
-a PUBACK's reason, the limits in a CONNACK, a close before the CONNACK, and a way to drop a dead link.
-This is the only module that reaches inside it for them.
+A broker reads a client's packets in order. So an answer to any packet shows that all before it have crossed
+the link, and a message that has crossed and is still not acknowledged was dropped by the broker.
 """
 
 import asyncio
-import contextlib
-import logging
 import math
-import socket
-import ssl
-import threading
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import aiomqtt
-from paho.mqtt.client import Client as Paho
-from paho.mqtt.client import MQTTMessage
-from paho.mqtt.packettypes import PacketTypes
-from paho.mqtt.reasoncodes import ReasonCode
-
-from gateway.config.brokers import BrokerSettings, BrokerUrl
-from gateway.outputs.mqtt.faults import Closed, Fault, Rejected, Silent, explain, tls_context
+from gateway.outputs.mqtt.faults import Closed, Silent
+from gateway.outputs.mqtt.pace import Pace
+from gateway.outputs.mqtt.packets import Incoming, Limits, Packet, Receipt
+from gateway.outputs.mqtt.plan import DataPlan
 from gateway.outputs.mqtt.refusals import Refusals
+from gateway.outputs.mqtt.transport import Hello, Transport
 
 _WINDOW = 20
-"""Messages under way at once, unless the broker wants fewer."""
+"""Messages on the link at once."""
 WINDOW_BYTES = 16384
 """On a slow link, more than this would hold up current values, and the keepalive too."""
+_STORED_SHARE = 0.8
+"""Of the window. The rest is kept for live values and status."""
 _SLOWEST_LINK = 1000
 """Bytes a second. A long message is given its time on such a link, on top of the timeout."""
-_HEADER = 10
-_TICKS = 10
-"""Looks at the keepalive in each of its periods."""
-_WITH_WILL = ReasonCode(PacketTypes.DISCONNECT, "Disconnect with will message")
+_MOST_LOST = 500
+"""A message that is never acknowledged takes up memory and a packet id until the connection ends."""
+_LEAST_RATE, _BURST = 75, 15
+"""For all but live values together, which keeps the births of many meters below 100 a second."""
 
-# The libraries' lines name no broker and no cure, and repeat at each attempt.
-_QUIET = logging.Logger("mqtt", logging.CRITICAL)
+
+@dataclass(slots=True)
+class _Sent:
+    packet: Packet
+    receipt: Receipt
+    at: float
+    position: int
+    """Bytes sent on this connection up to its end."""
+    stored: bool
+    crossed_at: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
-class Packet:
-    topic: str
-    payload: bytes | str
-    qos: int = 1
-    retain: bool = False
+class _Question:
+    """A ping or a subscription that awaits its answer."""
+
+    what: str
+    at: float
+    position: int
+    answer: asyncio.Future[bool]
 
 
-Receipt = asyncio.Future[str | None]
-"""None when the broker took the message, or its reason for refusing. Cancelled if the link ends first.
-
-At QoS 0 it says only that the message was written to the socket.
-"""
-
-
-class Client(aiomqtt.Client):
-    def __init__(
-        self,
-        settings: BrokerSettings,
-        url: BrokerUrl,
-        identifier: str,
-        will: Packet | None,
-        version_5: bool,
-        refusals: Refusals,
-    ) -> None:
-        super().__init__(
-            *url.endpoint,
-            username=settings.username,
-            password=settings.password.get_secret_value() if settings.password else None,
-            identifier=identifier,
-            protocol=aiomqtt.ProtocolVersion.V5 if version_5 else aiomqtt.ProtocolVersion.V311,
-            will=aiomqtt.Will(will.topic, will.payload, will.qos, will.retain) if will else None,
-            keepalive=settings.keepalive,
-            timeout=settings.timeout,
-            max_inflight_messages=0,
-            logger=_QUIET,
-        )
-        self._client.connect_timeout = settings.timeout
-        self.version_5 = version_5
-        self.reached = False
-        """Whether it got as far as sending CONNECT."""
-        self.on_message: Callable[[MQTTMessage], None] = lambda _: None
+class Client:
+    def __init__(self, hello: Hello, refusals: Refusals, plan: DataPlan) -> None:
+        self.version_5 = hello.version_5
+        self.limits = Limits()
+        self.on_message: Callable[[Incoming], None] = lambda _: None
+        self.stored_pace = Pace(hello.settings.backlog_rate)
+        self._pace = Pace(max(_LEAST_RATE, 1.5 * hello.settings.backlog_rate), _BURST)
+        self._settings = hello.settings
+        self._keepalive = hello.keepalive
         self._refusals = refusals
-        self._tls = settings if url.tls else None
-        self._loop_thread = threading.get_ident()
-        self._dialled = False
-        self._ended = False
-        self._window = _WINDOW
-        self._turn = asyncio.Lock()
+        self._plan = plan
+        self._loop = asyncio.get_running_loop()
+        self._transport = Transport(hello, self)
+        self._accepted: asyncio.Future[None] = self._loop.create_future()
+        self._end: asyncio.Future[Exception] = self._loop.create_future()
+        self._turn, self._stored_turn = asyncio.Lock(), asyncio.Lock()
         self._answered = asyncio.Event()
-        self._largest: int | None = None
-        self._under_way: dict[int, tuple[Packet, Receipt]] = {}
-        self._last_refusal: str | None = None
-        self._progress = 0.0
-        self._busy_until = 0.0
-        """Until then, a long message may still be ahead of any ping."""
+        self._under_way: dict[int, _Sent] = {}
+        self._lost: set[int] = set()
+        self._questions: dict[int | None, _Question] = {}
+        """By packet id; a ping has none."""
+        self._position = self._crossed = 0
+        self._sent_at = self._heard_at = self._progress_at = self._loop.time()
+        self._just_refused = False
         self._watch: asyncio.TimerHandle | None = None
 
     @property
-    def unanswered(self) -> set[str]:
-        """The topics that await acknowledgement, unless the broker's last word was a refusal."""
-        return {
-            packet.topic for packet, _ in self._under_way.values() if packet.qos and not self._last_refusal
-        }
+    def reached(self) -> bool:
+        """Whether it got as far as sending CONNECT."""
+        return self._transport.reached
+
+    @property
+    def unanswered(self) -> list[Packet]:
+        """What may have made the broker hang up; nothing, if its last word was a refusal."""
+        return [] if self._just_refused else [each.packet for each in self._on_link()]
+
+    @property
+    def room(self) -> int:
+        """The size that a divisible packet should keep to."""
+        return min(self._refusals.room, self.limits.packet_size or self._refusals.room)
 
     async def open(self) -> None:
         """Raises Fault. Call `drop` afterwards, whatever the outcome."""
-        # The loop's own threads are waited for at exit, and a name lookup can hang for minutes.
-        threading.Thread(target=self._dial, name="mqtt connect", daemon=True).start()
-        either = [self._connected, self._disconnected]
-        await asyncio.wait(either, timeout=2 * self.timeout, return_when=asyncio.FIRST_COMPLETED)
-        if self._disconnected.done():
+        self._plan.attach(self._transport)
+        self._transport.dial()
+        seconds = 2 * self._settings.timeout
+        either: list[asyncio.Future[Any]] = [self._accepted, self._end]
+        await asyncio.wait(either, timeout=seconds, return_when=asyncio.FIRST_COMPLETED)
+        if self._end.done():
             await self.lost()
-        if not self._connected.done():
-            raise Silent(f"no answer in {2 * self.timeout:g} s")
+        if not self._accepted.done():
+            raise Silent(f"no answer in {seconds:g} s")
 
     async def lost(self) -> None:
         """Raises Fault as soon as the connection ends."""
-        await asyncio.wait([self._disconnected])
-        raise explain(self._disconnected.exception() or Closed())
+        raise await asyncio.shield(self._end)
 
-    async def send(self, packet: Packet) -> Receipt:
-        """Waits for room in the window. Senders take turns, and each one's messages keep their order."""
-        receipt: Receipt = self._loop.create_future()
-        async with self._turn:
-            if refusal := self._too_large(packet) or self._refusals.bar(packet.topic):
-                receipt.set_result(refusal)
-                return receipt
-            alone = self._refusals.suspects(packet.topic)
-            await self._drain_to(0 if alone else self._window - 1, WINDOW_BYTES - len(packet.payload))
-            if not self._under_way:
-                self._progress = self._loop.time()
-            if len(packet.payload) > WINDOW_BYTES:
-                self._busy_until = self._loop.time() + len(packet.payload) / _SLOWEST_LINK
-            number = self._client.publish(packet.topic, packet.payload, packet.qos, packet.retain).mid
-            self._under_way[number] = packet, receipt
-            self._watch = self._watch or self._loop.call_later(self.timeout, self._check_progress)
-            if alone:
-                await self._drain_to(0, 0)
-        return receipt
+    async def send(self, packet: Packet, *, live: bool = False) -> Receipt:
+        """Waits for room in the window, and unless it is `live` for its turn. A sender's order is kept."""
+        if not live:
+            await self._pace.wait()
+        return await self._publish(packet, stored=False)
+
+    async def send_stored(self, packet: Packet) -> Receipt:
+        """As `send`, at `backlog_rate`, and never in the way of other messages."""
+        async with self._stored_turn:
+            count = int(_STORED_SHARE * min(_WINDOW, self.limits.unacknowledged))
+            size = _STORED_SHARE * WINDOW_BYTES - packet.size
+            await self._until(lambda: _within([x for x in self._under_way.values() if x.stored], count, size))
+            await self.stored_pace.wait()
+            await self._pace.wait()
+            return await self._publish(packet, stored=True)
+
+    async def send_checked(self, packet: Packet) -> str | None:
+        """For QoS 0: returns once the broker has read it and not hung up, or with the reason against it."""
+        await self._pace.wait()
+        doubtful = self._refusals.untried(packet)
+        if doubtful:
+            await self.confirm()
+        receipt = await self._publish(packet, stored=False, tracked=doubtful)
+        return await asyncio.shield(receipt)
 
     async def listen(self, topic: str) -> bool:
         """Subscribe at QoS 1. False when the broker refuses."""
-        try:
-            # aiomqtt's own timeout can swallow a cancellation on Python 3.11.
-            start = max(self._loop.time(), self._busy_until)
-            async with asyncio.timeout_at(start + 2 * self._keepalive + self.timeout):
-                granted = await self.subscribe(topic, qos=1, timeout=math.inf)
-        except TimeoutError:
-            raise Silent("no answer to a subscription") from None
-        except aiomqtt.MqttError:
-            raise Closed from None
-        return not any(isinstance(code, ReasonCode) and code.is_failure for code in granted)
+        self._plan.sent(Packet(topic, ""))
+        return await asyncio.shield(self._ask(self._transport.send_subscribe(topic), "a subscription"))
+
+    async def confirm(self, backlog: int = 0) -> None:
+        """Wait until the broker has read all that was sent, unless that is `backlog` bytes at most."""
+        goal = self._position
+        while goal - self._crossed > backlog:
+            await asyncio.shield(self._ping())
 
     async def close(self, *, with_will: bool = False) -> None:
         """Send DISCONNECT. The broker then discards the will, unless asked otherwise in MQTT 5."""
-        self._client.disconnect(_WITH_WILL if with_will and self.version_5 else None)
-        await asyncio.wait([self._disconnected])
+        self._transport.send_disconnect(with_will)
+        await asyncio.wait([self._end])
 
     def drop(self) -> None:
         """Let go of the socket with no DISCONNECT, so that the broker publishes the will."""
-        self._ended = True
-        self._fail(Closed())
-        self._disconnected.exception()
+        self.ended(Closed())
         if self._watch:
             self._watch.cancel()
-        for _, receipt in self._under_way.values():
-            receipt.cancel()
+        for each in self._under_way.values():
+            each.receipt.cancel()
         self._under_way.clear()
-        if self._dialled:
-            self._client._sock_close()
+        self._transport.drop()
+        self._plan.detach(self._transport)
 
-    def _dial(self) -> None:
-        failure = None
-        try:
-            if self._tls:  # Read at each attempt, so a renewed certificate needs no restart.
-                self._client.tls_set_context(tls_context(self._tls))
-            self._client_connect()
-        except Exception as error:
-            failure = error
-        with contextlib.suppress(RuntimeError):  # The gateway stopped meanwhile.
-            self._loop.call_soon_threadsafe(self._after_dial, failure)
-
-    def _after_dial(self, failure: Exception | None) -> None:
-        self._dialled = True
-        connection = self._client.socket()
-        if self._ended:
-            self.drop()
-        elif failure or not isinstance(connection, socket.socket):
-            self._fail(failure or Closed())
-        else:
-            self.reached = True
-            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-            self._loop.add_reader(connection.fileno(), self._read, connection)
-            self._loop.call_later(1, self._keep_alive)
-            self._on_socket_register_write(self._client, None, connection)
-
-    def _fail(self, error: Exception) -> None:
-        if not self._disconnected.done():
-            self._disconnected.set_exception(error)
-
-    def _keep_alive(self) -> None:
-        if not self._ended:
-            if self._loop.time() > self._busy_until:
-                self._client.loop_misc()
-            self._loop.call_later((self._client.keepalive or self._keepalive) / _TICKS, self._keep_alive)
-
-    def _check_progress(self) -> None:
-        self._watch = None
-        if self._under_way:
-            oldest, _ = next(iter(self._under_way.values()))
-            deadline = self._progress + self.timeout + len(oldest.payload) // _SLOWEST_LINK
-            if self._loop.time() < deadline:
-                self._watch = self._loop.call_at(deadline, self._check_progress)
+    async def _publish(self, packet: Packet, *, stored: bool, tracked: bool = False) -> Receipt:
+        receipt: Receipt = self._loop.create_future()
+        tracked, limits = tracked or packet.qos > 0, self.limits
+        if packet.qos > limits.qos or packet.retain > limits.retain:
+            packet = replace(packet, qos=min(packet.qos, limits.qos), retain=packet.retain and limits.retain)
+        async with self._turn:
+            if refusal := self._refusals.bar(packet, limits.packet_size):
+                receipt.set_result(refusal)
+                return receipt
+            alone = tracked and self._refusals.suspects(packet.topic)
+            await self._until(lambda: self._has_room(packet, 1 if alone else _WINDOW))
+            number = self._transport.send_publish(packet)
+            self._position += packet.size
+            self._sent_at = self._loop.time()
+            self._plan.sent(packet)
+            if tracked:
+                self._under_way[number] = _Sent(packet, receipt, self._sent_at, self._position, stored)
+                self._look_by(self._sent_at + self._settings.timeout / 3)
+                if not packet.qos:
+                    self._ping()
             else:
-                self._fail(Silent(f"nothing acknowledged for {self.timeout:g} s"))
+                self._refusals.taken(packet, proven=False)
+                receipt.set_result(None)
+            if alone:
+                await self._until(lambda: not self._on_link())
+        return receipt
 
-    def _too_large(self, packet: Packet) -> str | None:
-        if not self._largest or len(packet.topic.encode()) + len(packet.payload) + _HEADER <= self._largest:
-            return None
-        reason = f"larger than the broker's limit of {self._largest} bytes"
-        self._refusals.refused(packet.topic, reason, rests=False)
-        return reason
+    def _has_room(self, packet: Packet, window: int) -> bool:
+        allowed = len(self._under_way) + len(self._lost) < self.limits.unacknowledged
+        return allowed and _within(self._on_link(), window, WINDOW_BYTES - packet.size)
 
-    async def _drain_to(self, count: int, size: int) -> None:
-        sent = self._under_way.values()
-        while sent and (len(sent) > count or sum(len(packet.payload) for packet, _ in sent) > size):
+    def _on_link(self) -> list[_Sent]:
+        return [each for each in self._under_way.values() if each.crossed_at is None]
+
+    async def _until(self, condition: Callable[[], bool]) -> None:
+        while not condition():
             self._answered.clear()
             await self._answered.wait()
 
-    def _read(self, connection: socket.socket) -> None:
-        self._busy_until = 0.0
-        try:
-            self._client.loop_read()
-            # TLS may hold decoded bytes that the loop knows nothing of.
-            while isinstance(connection, ssl.SSLSocket) and self._client.socket() and connection.pending():
-                self._client.loop_read()
-        except Exception as error:
-            self._fail(error)
+    def _ping(self) -> asyncio.Future[bool]:
+        """One at a time."""
+        if None in self._questions:
+            return self._questions[None].answer
+        self._transport.send_ping()
+        self._plan.pinged()
+        return self._ask(None, "a keepalive")
 
-    def _write(self) -> None:
-        try:
-            self._client.loop_write()
-        except Exception as error:
-            self._fail(error)
+    def _ask(self, number: int | None, what: str) -> asyncio.Future[bool]:
+        self._position += 1
+        self._sent_at = self._loop.time()
+        question = _Question(what, self._sent_at, self._position, self._loop.create_future())
+        self._questions[number] = question
+        self._look_by(self._sent_at + self._settings.keepalive)
+        return question.answer
 
-    # paho's callbacks. The socket joins the loop only in `_after_dial`, so that an attempt that was given
-    # up sends no CONNECT later, and no callback is left queued for a socket that has closed.
+    # What the transport tells
 
-    def _on_socket_open(self, client: Paho, userdata: Any, sock: Any) -> None:
-        pass
+    def accepted(self, limits: Limits) -> None:
+        if not self._accepted.done():
+            self.limits, self._keepalive = limits, limits.keepalive or self._keepalive
+            self._accepted.set_result(None)
+            self._look()
 
-    def _on_socket_register_write(self, client: Paho, userdata: Any, sock: Any) -> None:
-        if threading.get_ident() == self._loop_thread:
-            self._loop.add_writer(sock.fileno(), self._write)
-
-    def _on_connect(
-        self, client: Paho, userdata: Any, flags: Any, reason_code: ReasonCode, properties: Any = None
-    ) -> None:
-        if reason_code.is_failure:
-            self._fail(Rejected(reason_code))
-        elif not self._connected.done():
-            self._window = min(_WINDOW, getattr(properties, "ReceiveMaximum", _WINDOW))
-            self._largest = getattr(properties, "MaximumPacketSize", None)
-            self._connected.set_result(None)
-
-    def _on_disconnect(
-        self, client: Paho, userdata: Any, flags: Any, reason_code: ReasonCode, properties: Any = None
-    ) -> None:
-        fault: Fault = Closed()
-        if flags.is_disconnect_packet_from_server:
-            fault = Rejected(reason_code)
-        elif reason_code == "Keep alive timeout":
-            fault = Silent("no answer to a keepalive")
-        self._fail(fault)
-
-    def _on_publish(
-        self, client: Paho, userdata: Any, mid: int, reason_code: ReasonCode, properties: Any
-    ) -> None:
-        self._progress = self._loop.time()
-        if mid in self._under_way:
-            packet, receipt = self._under_way.pop(mid)
-            self._last_refusal = str(reason_code).lower() if reason_code.is_failure else None
-            if self._last_refusal:
-                self._refusals.refused(packet.topic, self._last_refusal)
+    def acknowledged(self, number: int, refusal: str | None) -> None:
+        self._lost.discard(number)
+        sent = self._under_way.pop(number, None)
+        if sent:
+            self._just_refused = refusal is not None
+            if refusal:
+                self._refusals.refused(sent.packet, refusal)
             else:
-                self._refusals.taken(packet.topic)
-            receipt.set_result(self._last_refusal)
-            self._answered.set()
+                self._refusals.taken(sent.packet)
+            sent.receipt.set_result(refusal)
+        self._note_answer(sent.position if sent else 0)
 
-    def _on_message(self, client: Paho, userdata: Any, message: MQTTMessage) -> None:
+    def subscribed(self, number: int | None, granted: bool) -> None:
+        if question := self._questions.pop(number, None):
+            question.answer.set_result(granted)
+            self._note_answer(question.position)
+
+    def ponged(self) -> None:
+        self.subscribed(None, True)
+        # Nothing else acknowledges QoS 0.
+        for number, sent in [(n, each) for n, each in self._under_way.items() if not each.packet.qos]:
+            if sent.crossed_at is None:
+                self._ping()
+            else:
+                self.acknowledged(number, None)
+
+    def received(self, message: Incoming) -> None:
+        self._heard_at = self._loop.time()
         self.on_message(message)
+
+    def ended(self, fault: Exception) -> None:
+        if not self._end.done():
+            self._end.set_result(fault)
+
+    def _note_answer(self, position: int) -> None:
+        self._heard_at = now = self._loop.time()
+        if position > self._crossed:
+            self._crossed, self._progress_at = position, now
+            for each in self._on_link():
+                if each.position <= position:
+                    each.crossed_at = now
+        self._answered.set()
+
+    # Deadlines
+
+    def _look_by(self, moment: float) -> None:
+        if not self._end.done() and (self._watch is None or moment < self._watch.when()):
+            if self._watch:
+                self._watch.cancel()
+            self._watch = self._loop.call_at(moment, self._look)
+
+    def _look(self) -> None:
+        """Do what is due, and come back when the next thing is."""
+        self._watch, now, following = None, self._loop.time() + 1e-3, math.inf
+        for moment, action in self._timetable():
+            if moment > now:
+                following = min(following, moment)
+            elif not self._end.done():
+                action()
+        self._look_by(min(following, now + self._keepalive))
+
+    def _timetable(self) -> list[tuple[float, Callable[[], object]]]:
+        timeout, table = self._settings.timeout, list[tuple[float, Callable[[], object]]]()
+
+        def give_up(text: str, sent: _Sent | _Question, patience: float) -> None:
+            travel = max(0, sent.position - self._crossed) // _SLOWEST_LINK
+            table.append(
+                (max(sent.at, self._progress_at) + patience + travel, lambda: self.ended(Silent(text)))
+            )
+
+        if on_link := self._on_link():
+            give_up(f"nothing acknowledged for {timeout:g} s", on_link[0], timeout)
+            table.append((max(on_link[0].at, self._progress_at) + timeout / 3, self._ping))
+        for question in self._questions.values():
+            give_up(f"no answer to {question.what}", question, self._settings.keepalive)
+        table.append((min(self._sent_at, self._heard_at) + self._keepalive, self._ping))
+        if crossed := [each for each in self._under_way.values() if each.crossed_at is not None]:
+            table.append((min(map(self._lost_at, crossed)), self._write_off))
+        return table
+
+    def _lost_at(self, sent: _Sent) -> float:
+        timeout = self._settings.timeout
+        return math.inf if sent.crossed_at is None else max(sent.at + timeout, sent.crossed_at + timeout / 2)
+
+    def _write_off(self) -> None:
+        reason, now = f"no acknowledgement in {self._settings.timeout:g} s", self._loop.time() + 1e-3
+        for number, sent in list(self._under_way.items()):
+            if self._lost_at(sent) <= now:
+                del self._under_way[number]
+                self._lost.add(number)
+                self._refusals.unacknowledged(sent.packet, reason)
+                sent.receipt.set_result(reason)
+        self._answered.set()
+        self._look_by(now)
+        # Each goes on counting against the broker's Receive Maximum.
+        if 2 * len(self._lost) >= min(self.limits.unacknowledged, 2 * _MOST_LOST):
+            self.ended(Silent(f"{len(self._lost)} messages were never acknowledged"))
+
+
+def _within(sent: list[_Sent], count: int, size: float) -> bool:
+    """Whether one more may join these. One alone always may."""
+    return not sent or (len(sent) < count and sum(each.packet.size for each in sent) <= size)

@@ -6,16 +6,23 @@ What is said on a connection is up to a Publisher: the JSON output or the Sparkp
 import asyncio
 import contextlib
 import logging
+import random
 import time
 from collections.abc import Collection, Coroutine
+from dataclasses import replace
 from typing import Any, Protocol
 
 from gateway.config.brokers import BrokerSettings, BrokerUrl
-from gateway.outputs.mqtt.client import Client, Packet
+from gateway.outputs.mqtt.client import Client
+from gateway.outputs.mqtt.delivery import Delivery
 from gateway.outputs.mqtt.faults import Closed, Fault, NextBroker, Rejected, Silent
+from gateway.outputs.mqtt.packets import Kind, Limits, Packet
+from gateway.outputs.mqtt.plan import DataPlan
 from gateway.outputs.mqtt.refusals import Refusals
+from gateway.outputs.mqtt.transport import Hello
 from gateway.profiles.points import Point
 from gateway.runtime.backoff import Backoff
+from gateway.runtime.deadlines import Cause
 from gateway.runtime.tasks import Tasks
 from gateway.state.brokers import BrokerState
 from gateway.state.live import DeviceState
@@ -26,13 +33,17 @@ log = logging.getLogger("wellgate")
 _FIRST_PAUSE = 0.5
 _STEADY = 10.0
 """Seconds that a connection must last to count as having worked."""
-_FAREWELL = 2.0
+_SCATTER = 1 / 3
+"""Of `retry`: the time over which a fleet's first tries are spread, once its broker has gone."""
+_LONGEST_PLANNED_PAUSE = 3600.0
+_FAREWELL = 3.0
 _PATIENCE = 1.0
 
 
 class Publisher(Protocol):
-    wants_will: bool
-    """Whether the broker should publish the will even after a deliberate disconnect."""
+    @property
+    def wants_will(self) -> bool:
+        """Whether the broker should publish the will even after a deliberate disconnect."""
 
     def arrange(self) -> None:
         """Follow the site's devices: at the start, and after a reload."""
@@ -78,25 +89,66 @@ class Connection:
         self._spent = True
         self._spoke_5: set[BrokerUrl] = set()
         self._logged: set[str] = set()
-        self._refusals = Refusals(self.status, site.problems)
+        self._will_limits: dict[BrokerUrl, Limits] = {}
+        self._fault = Cause("it is still connecting", "check the link")
+        self._refused_subscriptions: dict[str, None] = {}
+        self.plan = DataPlan(settings, site, self.status)
+        self.delivery = Delivery(name, site.problems, settings.timeout, self._hindrance)
+        self._refusals = Refusals(self.status, site.problems, self.plan.affordable)
 
-    def start(self) -> None:
+    @property
+    def tried(self) -> bool:
+        """Whether there is a connection, or was one a moment ago. A plain outage is a problem of its own."""
+        status = self.status
+        return status.connected or (
+            status.connects > 0 and time.time() - status.since < self.delivery.seconds / 2
+        )
+
+    async def start(self) -> None:
+        await self.plan.load()
         self._publisher.arrange()
         self._hooks.callback(self._site.subscribe(self._publisher.on_values))
+        self._hooks.callback(self._site.watch_devices(self.plan.arrange))
         self._hooks.callback(self._site.watch_devices(self._publisher.arrange))
         self._site.brokers[self.status.name] = self.status
         self.tasks.start("connection", self._keep)
+        self.tasks.start("data plan", self.plan.keep)
+        self.tasks.start("deadlines", self.delivery.keep)
 
     async def stop(self) -> None:
         self._hooks.close()
         await self.tasks.stop()
+        await self.plan.save()
         del self._site.brokers[self.status.name]
         self._site.problems.forget(self.status.name)
 
+    async def subscribe(self, client: Client, topic: str) -> None:
+        """A refusal is reported."""
+        refused, problems = self._refused_subscriptions, self._site.problems
+        if await client.listen(topic):
+            refused.pop(topic, None)
+        else:
+            refused[topic] = None
+        if refused:
+            text = f"the broker refuses a subscription to {' and '.join(refused)}"
+            problems.report(self.status.name, "subscription", text, "check the broker's access list")
+        else:
+            problems.clear(self.status.name, "subscription")
+
+    def _hindrance(self) -> Cause:
+        """What keeps messages from the broker now."""
+        if cause := self._refusals.cause if self.status.connected else None:
+            return cause
+        if self._site.store.failing and self.status.connected:
+            return Cause("the store cannot be used", "free some disk space, and check data_dir")
+        if self.status.connected and time.time() - self.status.since > self.delivery.seconds:
+            cure = "check the link's speed and the broker's load; send less with interval and points"
+            return Cause("the broker is connected, but slow to take messages", cure)
+        return self._fault
+
     async def _keep(self) -> None:
-        loop, urls = asyncio.get_running_loop(), self._settings.url
-        # The spread keeps a fleet from returning to a restarted broker all at once.
-        backoff, index = Backoff(_FIRST_PAUSE, self._settings.retry, spread=0.3), 0
+        loop, urls, retry = asyncio.get_running_loop(), self._settings.url, self._settings.retry
+        backoff, index = Backoff(_FIRST_PAUSE, max(retry, _LONGEST_PLANNED_PAUSE)), 0
         while True:
             self.status.url, began = str(urls[index]), None
             try:
@@ -106,11 +158,19 @@ class Connection:
             except Fault as fault:
                 self._note(fault)
                 index = (index + 1) % len(urls)
-                if began is not None and loop.time() - began > _STEADY:
-                    backoff.reset()
-                    index = index if isinstance(fault, NextBroker) else 0
+                lasted, moving_on = (
+                    -1 if began is None else loop.time() - began,
+                    isinstance(fault, NextBroker),
+                )
+            longest = max(retry, min(self.plan.affordable(self.plan.last_attempt), _LONGEST_PLANNED_PAUSE))
+            if lasted > (max(_STEADY, longest) if self.plan.allowance else _STEADY):
+                backoff.reset()
+            if lasted > _STEADY and not moving_on:
+                index = 0
+            if lasted >= 0 and not moving_on and not backoff.failures:
+                await asyncio.sleep(random.uniform(0, _SCATTER * retry))
             if index == 0:
-                await backoff.wait()
+                await asyncio.sleep(min(backoff.next(), longest) * random.uniform(0.5, 1))
 
     async def _connect(self, url: BrokerUrl) -> Client:
         """MQTT 5 where it can be had, since only that tells a refused message from a delivered one."""
@@ -132,8 +192,25 @@ class Connection:
         return await self._open(url, False)
 
     async def _open(self, url: BrokerUrl, version_5: bool) -> Client:
+        """A broker tells its limits only after the CONNECT, and rejects one whose will is beyond them."""
+        while True:
+            limits = self._will_limits.get(url, Limits())
+            try:
+                return await self._open_within(url, version_5, limits)
+            except Rejected as fault:
+                lower = replace(
+                    limits, retain=limits.retain and not fault.no_retain, qos=limits.qos * (not fault.no_qos)
+                )
+                if lower == limits:
+                    raise
+                self._will_limits[url] = lower
+
+    async def _open_within(self, url: BrokerUrl, version_5: bool, limits: Limits) -> Client:
         will = await self._publisher.will(self._spent)
-        client = Client(self._settings, url, self._identifier, will, version_5, self._refusals)
+        will = replace(will, retain=will.retain and limits.retain, qos=min(will.qos, limits.qos))
+        keepalive = round(self.plan.period(Kind.KEEPALIVE))
+        hello = Hello(self._settings, url, self._identifier, will, version_5, keepalive)
+        client = Client(hello, self._refusals, self.plan)
         try:
             doubtful = version_5 and self._settings.protocol == "auto" and url not in self._spoke_5
             await (together(client.open(), self._ask_version(url, client)) if doubtful else client.open())
@@ -144,6 +221,7 @@ class Connection:
             self._spent = client.reached
         if version_5:
             self._spoke_5.add(url)
+        self._will_limits[url] = client.limits
         return client
 
     async def _ask_version(self, url: BrokerUrl, waiting: Client) -> None:
@@ -156,7 +234,8 @@ class Connection:
             await asyncio.sleep(_PATIENCE / 10)
         await asyncio.sleep(_PATIENCE)
         anonymous = self._settings.model_copy(update={"username": None, "password": None})
-        client = Client(anonymous, url, f"{self._identifier}-probe", None, True, self._refusals)
+        hello = Hello(anonymous, url, f"{self._identifier}-probe", None, True, anonymous.keepalive)
+        client = Client(hello, self._refusals, self.plan)
         try:
             await client.open()
             await client.close()
@@ -175,6 +254,9 @@ class Connection:
         if status.url not in self._logged:
             self._logged.add(status.url)
             log.info("%s: connected to %s with MQTT %s", status.name, status.url, status.protocol)
+            if not client.limits.qos:
+                log.warning("%s: the broker has only QoS 0, so it cannot refuse a record aloud", status.name)
+        self._refusals.connected()
         problems.clear(status.name, "connection")
         try:
             await together(client.lost(), self._publisher.publish_on(client))
@@ -201,5 +283,6 @@ class Connection:
 
     def _note(self, fault: Fault) -> None:
         self.status.reason = str(fault)
-        self._site.problems.report(self.status.name, "connection", f"{self.status.url}: {fault}", fault.cure)
+        self._fault = Cause(f"{self.status.url}: {fault}", fault.cure)
+        self._site.problems.report(self.status.name, "connection", *self._fault)
         self._publisher.on_disconnect()

@@ -3,7 +3,7 @@
 import socket
 import ssl
 
-from paho.mqtt.reasoncodes import ReasonCode
+from paho.mqtt.client import WebsocketConnectionError
 
 from gateway.config.brokers import BrokerSettings
 
@@ -15,7 +15,10 @@ _CURES = {
     "Client identifier not valid": "set client_id to one that the broker accepts",
     "Session taken over": f"another client has the same id; {_OWN_ID}",
     "Unsupported protocol version": "remove the key protocol, or set it to the broker's version",
-    "Retain not supported": "allow retained messages on the broker",
+    "Retain not supported": "set retain = false",
+    "Packet too large": 'publish fewer points, as with points = "live", or raise the broker\'s size limit',
+    "Message rate too high": "lower backlog_rate, or set interval",
+    "Quota exceeded": "lower backlog_rate, or set interval",
 }
 
 
@@ -34,16 +37,17 @@ class Silent(Fault):
 
 class Closed(Fault):
     def __init__(self) -> None:
-        cure = f"see the broker's log; check mqtt:// against mqtts://, and cert_file; {_OWN_ID}"
+        checks = "check mqtt:// against mqtts://, and cert_file; if it has no retain, set retain = false"
+        cure = f"see the broker's log; {checks}; {_OWN_ID}"
         super().__init__("the broker closed the connection", cure)
 
 
 class Rejected(Fault):
-    def __init__(self, code: ReasonCode) -> None:
-        super().__init__(
-            f"the broker says: {str(code).lower()}", _CURES.get(str(code), "see the broker's log")
-        )
-        self.wrong_version = code == "Unsupported protocol version"
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"the broker says: {reason.lower()}", _CURES.get(reason, "see the broker's log"))
+        self.wrong_version = reason == "Unsupported protocol version"
+        self.no_retain = reason == "Retain not supported"
+        self.no_qos = reason == "QoS not supported"
 
 
 class NextBroker(Fault):
@@ -62,6 +66,8 @@ def explain(error: BaseException) -> Fault:
         case ssl.SSLError():
             cure = "check that the port speaks TLS, and cert_file and key_file"
             return Fault(f"TLS failed ({error.reason or error})", cure)
+        case WebsocketConnectionError():
+            return Fault("the server gives no MQTT WebSocket", "check the port and the path in the url")
         case TimeoutError():
             return Silent("no answer")
         case ConnectionResetError():
@@ -86,4 +92,6 @@ def tls_context(settings: BrokerSettings) -> ssl.SSLContext:
     except OSError:
         cure = "give PEM files that belong together, with a key that has no passphrase"
         raise Fault(f"cert_file: cannot use {settings.cert_file} with its key", cure) from None
+    if settings.alpn:
+        context.set_alpn_protocols([settings.alpn])
     return context

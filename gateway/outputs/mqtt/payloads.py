@@ -1,8 +1,10 @@
 """The JSON of the `status`, `meta` and `values` topics."""
 
 import json
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Container, Iterable, Iterator
+from typing import Any
 
 from gateway.outputs.mqtt.changes import Samples
 from gateway.profiles.points import Point
@@ -12,6 +14,8 @@ from gateway.state.live import DeviceState, Quality
 
 _ONE_POLL = 2.0
 """Seconds within which the replies to a poll share a message, under the time of the first."""
+
+_BY_POINT = ("values", "quality")
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
 
@@ -29,7 +33,7 @@ def device_gone(reason: str) -> str:
     return _encode({"online": False, "time": iso_utc(time.time()), "reason": reason})
 
 
-def meta(state: DeviceState) -> str:
+def meta(state: DeviceState, published: Iterable[Point]) -> str:
     points = {
         point.name: {
             "register": point.register or None,
@@ -37,22 +41,37 @@ def meta(state: DeviceState) -> str:
             "unit": state.unit(point),
             "description": point.description,
         }
-        for point in state.published()
+        for point in published
     }
     return _encode({"profile": state.device.profile.name, "identity": state.identity(), "points": points})
 
 
-def values(state: DeviceState, samples: Samples) -> Iterator[str]:
-    """One message for each poll that the samples came from, oldest first."""
+def values(state: DeviceState, samples: Samples, room: float = math.inf) -> Iterator[tuple[list[Point], str]]:
+    """A message for each poll that the samples came from, oldest first; more, to fit in `room`."""
     for read, points in _by_poll(state, samples):
         doubtful = (point for point in points if samples[point].quality is not Quality.GOOD)
-        yield _encode(
-            {
-                "time": iso_utc(read),
-                "values": {point.name: samples[point].value for point in points},
-                "quality": {point.name: samples[point].quality.value for point in doubtful},
-            }
-        )
+        body = {
+            "time": iso_utc(read),
+            "values": {point.name: samples[point].value for point in points},
+            "quality": {point.name: samples[point].quality.value for point in doubtful},
+        }
+        for names, message in _cut(body, room):
+            yield [point for point in points if point.name in names], message
+
+
+def pieces(message: str, room: int) -> list[str]:
+    """A message of `values`, as several if it is longer than `room`."""
+    return [message] if len(message) <= room else [piece for _, piece in _cut(json.loads(message), room)]
+
+
+def _cut(body: dict[str, Any], room: float) -> Iterator[tuple[Container[str], str]]:
+    message, names = _encode(body), list(body["values"])
+    if len(message) <= room or len(names) < 2:
+        yield body["values"], message
+        return
+    for half in (names[: len(names) // 2], names[len(names) // 2 :]):
+        parts = {key: {name: body[key][name] for name in half if name in body[key]} for key in _BY_POINT}
+        yield from _cut(body | parts, room)
 
 
 def historical(message: str) -> str:

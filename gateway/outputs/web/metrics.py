@@ -72,6 +72,18 @@ class _Collector:
         yield _family("broker_connects_total", "Connections made", brokers, lambda b: b.connects)
         yield _family("broker_published_total", "Messages delivered", brokers, lambda b: b.published)
         yield _family("broker_refused_total", "Messages that it refused", brokers, lambda b: b.refused)
+        yield _family(
+            "broker_month_bytes", "On the link in this calendar month", brokers, lambda b: round(b.used)
+        )
+        yield _family(
+            "broker_month_forecast_bytes", "By the month's end", brokers, lambda b: round(b.forecast)
+        )
+        yield _family(
+            "broker_month_allowance_bytes", "From mb_per_month", brokers, lambda b: b.allowance or None
+        )
+        yield _family(
+            "broker_live_interval_seconds", "Between live messages", brokers, lambda b: b.live_interval
+        )
 
     def _site(self) -> Iterator[Metric]:
         view = self.view

@@ -4,7 +4,8 @@ from tests.support.broker import Link, Mosquitto, subscribed
 
 
 @pytest.fixture
-async def broker(tmp_path):
+async def broker(tmp_path, monkeypatch):
+    monkeypatch.setattr("gateway.outputs.mqtt.retained.SPACING", 0.01)  # Or each stop would take a second.
     async with Mosquitto(tmp_path) as running:
         yield running
 

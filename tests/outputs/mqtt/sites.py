@@ -7,7 +7,7 @@ from gateway.store import Progress
 from gateway.store.records import Record
 from tests.support.rig import meter, running
 
-QUICK = {"timeout": 1.5, "retry": 0.2}
+QUICK = {"timeout": 1.5, "retry": 0.2, "backlog_rate": 5000}
 DEVICE = {"points": ["static_pressure", "temperature"], "poll": 0.1}
 MORTAL = {"line": {"timeout": 0.1, "retries": 0}, "device": {"stale_after": 1.5}}
 NOON = 1_750_000_000

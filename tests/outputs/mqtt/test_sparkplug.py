@@ -162,7 +162,7 @@ async def test_a_session_from_birth_to_death(tmp_path, broker, host):
     assert birth[REBIRTH]["value"] is False  # tck-id-payloads-nbirth-rebirth-req
     pressure = device["static_pressure"]
     assert (pressure["type"], pressure["value"]) == ("FLOAT", pytest.approx(103.14))
-    assert pressure["description"] == "Absolute line pressure"
+    assert pressure["description"] == ""  # It is sent once, as a property.
     assert pressure["properties"] == {
         "engUnit": [12, "psia"],
         "documentation": [12, "Absolute line pressure"],

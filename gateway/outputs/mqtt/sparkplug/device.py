@@ -1,11 +1,14 @@
 """One meter as a Sparkplug device: what its birth declares, and what has changed since."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import replace
 
+from gateway.config.brokers import Selection
 from gateway.outputs.mqtt.changes import Changes, Samples
+from gateway.outputs.mqtt.packets import Kind
 from gateway.outputs.mqtt.sparkplug.metrics import Metric, type_of
 from gateway.outputs.mqtt.sparkplug.schema import DataType
+from gateway.outputs.mqtt.throttle import Throttle, kind_of
 from gateway.profiles.points import Point
 from gateway.profiles.records import STAMP_FIELDS
 from gateway.profiles.records_layout import Field
@@ -26,12 +29,20 @@ _DECODED_TYPES = {
 
 
 class Device:
-    def __init__(self, state: DeviceState) -> None:
+    def __init__(
+        self,
+        state: DeviceState,
+        selection: Selection,
+        period: Callable[[Kind], float],
+        on_news: Callable[["Device"], None],
+    ) -> None:
         self.state = state
         self.name = state.device.name
         self.born = False
         """Whether hosts have its birth certificate, and no death since."""
-        self._changes = Changes(state)
+        self._changes = Changes(state, selection)
+        self.throttle = Throttle(self._changes, period, self._take)
+        self._on_news = on_news
         self._fresh: Samples = {}
         self._declared: tuple[object, ...] = ()
         self._record_metrics: dict[str, Metric] = {}
@@ -51,13 +62,25 @@ class Device:
         """Whether its birth no longer describes it."""
         return self.born and self.alive and self._changes.description() != self._declared
 
+    @property
+    def waiting(self) -> bool:
+        """Whether it has changes that are due."""
+        return bool(self._fresh)
+
     def on_values(self, points: Collection[Point]) -> None:
         self._changes.note_presence()
         if self.born:
-            self._fresh.update(self._changes.among(points))
+            self.throttle.offer(points)
+        self._on_news(self)
+
+    def _take(self, changed: Samples) -> None:
+        if changed and self.born:
+            self._fresh.update(changed)
+            self._on_news(self)
 
     def birth(self) -> list[Metric]:
-        state, points = self.state, self.state.published()
+        state, points = self.state, self._changes.published()
+        self.throttle.restart()
         self.born, self._fresh, self._declared = True, {}, self._changes.description()
         self._record_metrics = self._declare_records()
         known = self._changes.current(points)
@@ -69,9 +92,15 @@ class Device:
             live.append(metric)
         return [*live, *self._record_metrics.values()]
 
-    def data(self) -> list[Metric]:
+    def data(self) -> tuple[Kind, list[Metric]]:
         fresh, self._fresh = self._fresh, {}
-        return [Metric(p.name, type_of(p), new.value, new.time, new.quality) for p, new in fresh.items()]
+        metrics = [Metric(p.name, type_of(p), new.value, new.time, new.quality) for p, new in fresh.items()]
+        return kind_of(self._changes, fresh), metrics
+
+    def unsent(self, metrics: Iterable[Metric]) -> None:
+        """These did not go out, so they are due again."""
+        names = {metric.name for metric in metrics}
+        self._fresh.update(self._changes.current(point for point in self.state.points if point.name in names))
 
     def history(self, record: Record) -> list[Metric]:
         """None for a record that is still filling or has a doubtful time: a historian cannot take it back."""

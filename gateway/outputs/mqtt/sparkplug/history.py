@@ -6,7 +6,7 @@ later packet, and stays some records behind even then, for a host that missed th
 
 import contextlib
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Awaitable, Callable, Collection
 
 from gateway.store import Store, StoreError
 from gateway.store.records import Record
@@ -45,10 +45,11 @@ class History:
         for name in devices:
             self._reached[name] = max(change, self._reached.get(name, 0))
 
-    async def save(self) -> None:
-        """Call it only when the broker has all that was sent."""
+    async def save(self, confirm: Callable[[], Awaitable[None]]) -> None:
+        """`confirm` returns once the broker has all that was sent."""
         places = self._reached | {name: latest[0] - 1 for name, latest in self._latest.items()}
         if places != self._stored:
+            await confirm()
             with contextlib.suppress(StoreError):
                 await self._store.set_value(self._key, places)
                 self._stored = places

@@ -34,6 +34,7 @@ class Metric:
     unit: str | None = None
     description: str = ""
     historical: bool = False
+    alias: int | None = None
 
 
 def type_of(point: Point) -> DataType:
@@ -42,17 +43,21 @@ def type_of(point: Point) -> DataType:
     return _BY_FORMAT.get(point.format) or _BY_TYPE.get(point.type, DataType.INT32)
 
 
-def encode(metrics: Iterable[Metric], seq: int | None) -> bytes:
+def encode(metrics: Iterable[Metric], seq: int | None, *, declare: bool = True) -> bytes:
+    """Unless it is to `declare` them, a metric that has an alias goes without its name and datatype."""
     now = time.time()
     payload = Payload(timestamp=_milliseconds(now), seq=seq)
     # A host takes the metrics of a message to be in the order of their times.
     for metric in sorted(metrics, key=lambda metric: now if metric.time is None else metric.time):
-        _fill(payload.metrics.add(), metric, now)
+        _fill(payload.metrics.add(), metric, now, declare)
     return bytes(payload.SerializeToString())
 
 
-def _fill(out: Any, metric: Metric, now: float) -> None:
-    out.name, out.datatype = metric.name, metric.type
+def _fill(out: Any, metric: Metric, now: float, declare: bool) -> None:
+    if metric.alias is not None:
+        out.alias = metric.alias
+    if declare or metric.alias is None:
+        out.name, out.datatype = metric.name, metric.type
     out.timestamp = _milliseconds(now if metric.time is None else metric.time)
     quality = metric.quality
     if metric.value is None:
@@ -69,7 +74,6 @@ def _fill(out: Any, metric: Metric, now: float) -> None:
     if metric.unit:
         _add_property(out, "engUnit", type=DataType.STRING, string_value=metric.unit)
     if metric.description:
-        out.metadata.description = metric.description
         _add_property(out, "documentation", type=DataType.STRING, string_value=metric.description)
 
 

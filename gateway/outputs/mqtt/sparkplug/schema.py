@@ -15,11 +15,11 @@ _MESSAGES = {
     "Payload": {1: "uint64 timestamp", 2: "Metric metrics", 3: "uint64 seq"},
     "Metric": {
         1: "string name",
+        2: "uint64 alias",
         3: "uint64 timestamp",
         4: "uint32 datatype",
         5: "bool is_historical",
         7: "bool is_null",
-        8: "MetaData metadata",
         9: "PropertySet properties",
         10: "uint32 int_value",
         11: "uint64 long_value",
@@ -28,7 +28,6 @@ _MESSAGES = {
         14: "bool boolean_value",
         15: "string string_value",
     },
-    "MetaData": {8: "string description"},
     "PropertySet": {1: "string keys", 2: "PropertyValue values"},
     "PropertyValue": {1: "uint32 type", 3: "uint32 int_value", 8: "string string_value"},
 }
