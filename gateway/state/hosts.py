@@ -1,14 +1,13 @@
 """What is known of a SCADA host: whether it is there, and what became of its requests."""
 
-from dataclasses import dataclass, field, replace
-from typing import Self
+from dataclasses import dataclass, field
 
 from gateway.config.hosts import Host
 
 MEANINGS = {
     "requests": "For one of the line's addresses",
     "replies": "Sent to the host, exceptions included",
-    "exceptions": "Replies that were a meter's exception",
+    "exceptions": "Replies that were an exception",
     "denied": "Answered with exception 1, for want of writes = true",
     "unanswered": "The meter gave no reply that could be trusted",
     "late": "Dropped, as reply_within had passed or the host had asked again",
@@ -42,6 +41,3 @@ class HostState:
     counters: HostCounters = field(default_factory=HostCounters)
     events_waiting: dict[str, int] = field(default_factory=dict)
     """By device: the events in the queue that the gateway keeps for this host."""
-
-    def copy(self) -> Self:
-        return replace(self, counters=replace(self.counters), events_waiting=dict(self.events_waiting))
