@@ -26,6 +26,7 @@ _COMMANDS = (
     "peek",
     "export",
     "resend",
+    "redecode",
     "simulate",
 )
 

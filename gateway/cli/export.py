@@ -12,9 +12,10 @@ from typing import TextIO
 import click
 
 from gateway.cli.common import site_argument
+from gateway.cli.omissions import omissions
 from gateway.cli.selection import TOPICS, Selection, selection_options
 from gateway.inputs.errors import InputError
-from gateway.store import Reader, open_damaged, open_reader
+from gateway.store import open_damaged, open_reader
 from gateway.store.records_csv import csv_lines
 
 
@@ -32,6 +33,8 @@ from gateway.store.records_csv import csv_lines
 @click.option(
     "--damaged", type=click.Path(path_type=Path), help="Read what is left of a store that was set aside."
 )
+@click.option("--secrets", is_flag=True, help="Show the values and bytes of events about security codes.")
+@click.option("--replaced", is_flag=True, help="For an audit: entries as they were before each correction.")
 def export(
     site_file: Path,
     devices: tuple[str, ...],
@@ -42,6 +45,8 @@ def export(
     decimal_comma: bool,
     output: Path | None,
     damaged: Path | None,
+    secrets: bool,
+    replaced: bool,
 ) -> None:
     """Print stored records as CSV or JSON Lines, oldest first."""
     selection = Selection.of(site_file, devices, since, until)
@@ -49,7 +54,11 @@ def export(
         selection.check_devices(reader)
 
         def entries() -> Iterator[dict[str, object]]:
-            return _entries(reader, selection, archive)
+            read = reader.replaced if replaced else reader.between
+            for device, start, end in selection.ranges():
+                yield from (
+                    {"device": device, **body} for body in read(device, archive, start, end, secrets=secrets)
+                )
 
         if format_ == "csv":
             lines = csv_lines(entries, decimal_comma=decimal_comma)
@@ -61,11 +70,10 @@ def export(
             file.writelines(lines)
         if next(entries(), None) is None:
             click.echo(f"no {archive} records are stored for that selection", err=True)
-
-
-def _entries(reader: Reader, selection: Selection, topic: str) -> Iterator[dict[str, object]]:
-    for device, since, until in selection.ranges():
-        yield from ({"device": device, **body} for body in reader.between(device, topic, since, until))
+        for note in (
+            () if damaged or replaced else omissions(reader, selection, archive, whole_site=not devices)
+        ):
+            click.echo(f"warning: {note}", err=True)
 
 
 @contextlib.contextmanager

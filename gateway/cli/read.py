@@ -10,7 +10,7 @@ from gateway.field.line.arbiter import Priority
 from gateway.field.meter.meter import Meter
 from gateway.inputs.errors import InputError
 from gateway.profiles import values
-from gateway.profiles.points import Point, Rate
+from gateway.profiles.points import Format, Point, Rate
 from gateway.profiles.profile import Profile
 from gateway.state.live import Quality
 
@@ -23,7 +23,8 @@ from gateway.state.live import Quality
 def read(target: Target, points: tuple[str, ...], everything: bool, as_json: bool) -> None:
     """Read one meter: its live points, or the POINTS given as names, registers or ranges."""
     device = target.device
-    default = [point for point, rate in device.points.items() if everything or rate is Rate.LIVE]
+    listed = [point for point, rate in device.points.items() if everything or rate is Rate.LIVE]
+    default = [point for point in listed if point.format is not Format.SECRET]
     wanted = select_points(device.profile, points) or default
 
     async def job(meter: Meter) -> bool:

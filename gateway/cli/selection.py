@@ -1,4 +1,4 @@
-"""Choosing stored records by device and time, for `export` and `resend`."""
+"""Choosing stored records by device and time, for `export`, `resend` and `redecode`."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass

@@ -31,6 +31,7 @@ class _Setter:
     def __init__(self, target: Target, partly: bool) -> None:
         self._device = device = target.device
         self._partly = partly
+        self._saving: Changes = {}
         try:
             self._points = clocks.setting_points(device.profile, device.dialect)
         except ValueError as error:
@@ -58,13 +59,13 @@ class _Setter:
         click.echo(f"confirmed by the meter, which now shows {self._described(await self._shown(sender))}")
 
     async def _shown(self, sender: Sender) -> datetime | None:
-        try:
-            return clocks.unpack_clock(await sender.meter.read(self._points, Priority.LIVE))
-        except ValueError:
-            return None
+        meter, device = sender.meter, self._device
+        self._saving = await meter.read(clocks.saving_points(device.profile, device.dialect), Priority.LIVE)
+        return clocks.shown(await meter.read(self._points, Priority.LIVE))
 
     def _now(self) -> datetime:
-        return clocks.local_now(self._points, self._device.zone, time.time())
+        device = self._device
+        return clocks.local_now(self._points, device.zone, time.time(), self._saving, device.dialect)
 
     def _wanted(self, shown: datetime | None) -> datetime:
         limit = self._device.dialect.clock_back_limit

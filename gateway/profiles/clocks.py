@@ -1,4 +1,4 @@
-"""A meter's clock: how far off it is, and the values that set it by each dialect's rule."""
+"""A meter's clock: what it shows, and the values that set it by each dialect's rule."""
 
 from datetime import datetime, timedelta, tzinfo
 
@@ -20,9 +20,46 @@ DRIFT = Point(
 _SET_BY = {"none": (), "seconds": (CLOCK,), "date_time": (DATE, TIME)}
 
 
-def drift(clock: Point, raw: bytes, zone: tzinfo, now: float) -> int:
-    """Whole seconds ahead. A clock that shows a second is, on average, half-way through it."""
-    return round(values.clock_time(clock, values.number(clock, raw), zone, now) + 0.5 - now)
+def reading_points(profile: Profile) -> list[Point]:
+    """What is read to tell the time: a seconds counter, or else a date with its time, or nothing."""
+    clock = profile.points.get(CLOCK)
+    if clock and clock.readable and clock.format in (Format.TIME_1970, Format.TIME_1990):
+        return [clock]
+    pair = [point for name in (DATE, TIME) if (point := profile.points.get(name)) and point.readable]
+    return pair if len(pair) == 2 else []
+
+
+def is_standard(points: list[Point]) -> bool:
+    """Whether these points count standard time all year."""
+    return any(point.format is Format.TIME_1990 for point in points)
+
+
+def to_utc(profile: Profile, local: datetime, zone: tzinfo, near: float) -> float:
+    """For what the `reading_points` show."""
+    return times.to_utc_near(local, zone, near, standard=is_standard(reading_points(profile)))
+
+
+def saving_points(profile: Profile, dialect: Dialect) -> list[Point]:
+    """What `ignores_saving` and `shows_saving` go by, on a meter that has a setting for daylight saving."""
+    names = (dialect.saving_point, CLOCK, TIME) if dialect.saving_point else ()
+    return [profile.points[name] for name in names if name in profile.points]
+
+
+def ignores_saving(raws: Changes, dialect: Dialect) -> bool:
+    return any(point.name == dialect.saving_point and not any(raw) for point, raw in raws.items())
+
+
+def shows_saving(raws: Changes, dialect: Dialect) -> bool:
+    """Whether the meter's time of day is an hour ahead of its own count of standard time."""
+    standard = shown({point: raw for point, raw in raws.items() if point.format is Format.TIME_1990})
+    numbers = [values.number(point, raw) for point, raw in raws.items() if point.name == TIME]
+    if standard is None or not numbers or ignores_saving(raws, dialect):
+        return False
+    try:
+        ahead = datetime.combine(standard, times.unpack_time(numbers[0])) - standard
+    except ValueError:
+        return False
+    return round(ahead.total_seconds() / 3600) % 24 == 1
 
 
 def setting_points(profile: Profile, dialect: Dialect) -> list[Point]:
@@ -33,14 +70,24 @@ def setting_points(profile: Profile, dialect: Dialect) -> list[Point]:
     return [profile.points[name] for name in names]
 
 
-def local_now(points: list[Point], zone: tzinfo, now: float) -> datetime:
-    """What these points should show, to the nearest second."""
-    return times.to_local(round(now), zone, standard=points[0].format is Format.TIME_1990)
+def local_now(points: list[Point], zone: tzinfo, now: float, saving: Changes, dialect: Dialect) -> datetime:
+    """What these points should show, to the nearest second. `saving` is a reading of the `saving_points`."""
+    standard = is_standard(points) or ignores_saving(saving, dialect)
+    unnamed = not standard and shows_saving(saving, dialect) and not times.has_saving(zone, now)
+    return times.to_local(round(now) + 3600 * unnamed, zone, standard=standard)
 
 
 def pack_clock(points: list[Point], local: datetime) -> Changes:
     """Raises ValueError for a time that the points cannot hold."""
     return {point: values.encode(point, _number(point, local)) for point in points}
+
+
+def shown(raws: Changes) -> datetime | None:
+    """As `unpack_clock`, but None for what is no time."""
+    try:
+        return unpack_clock(raws)
+    except (ValueError, OverflowError):
+        return None
 
 
 def unpack_clock(raws: Changes) -> datetime | None:

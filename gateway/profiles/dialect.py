@@ -50,6 +50,8 @@ class Log(Settings):
     """In the pair modes of rp16, a record takes two register numbers."""
     narrow_values: Annotated[Literal["low", "high"], LOWER] = "low"
     """Which end of an event's four-byte field holds a narrower value."""
+    names_points: bool = False
+    """An event's register is that of a point, so one that events.csv lacks is named after the point."""
     batch: int = Field(12, ge=1, le=12)
 
 
@@ -81,6 +83,8 @@ class Dialect(Settings):
     """seconds: write `clock`. date_time: write `clock_date` and `clock_time` in one request."""
     clock_back_limit: int | None = Field(None, ge=0)
     """The most seconds by which the meter lets its clock be set back."""
+    saving_point: str | None = None
+    """The point that reads 0 when the meter's date, time and stamps ignore daylight saving."""
     composition: tuple[str, ...] = ()
     """Points that are written only together, as a gas analysis that adds up."""
     composition_flag: str | None = None

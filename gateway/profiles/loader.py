@@ -82,6 +82,7 @@ def _load(folder: Path) -> Profile:
         table.add_file(path)
     for repeat in settings.repeat:
         _repeat(table, repeat, folder)
+        events = _repeated_events(events, repeat)
 
     profile = Profile(
         name=folder.name,
@@ -137,6 +138,19 @@ def _repeat(table: PointTable, repeat: Repeat, folder: Path) -> None:
                 table.places[copy] = table.places[row]
 
 
+def _repeated_events(events: dict[int, EventCode], repeat: Repeat) -> dict[int, EventCode]:
+    """Those of the block whose description has {n} stand once for each copy."""
+    copies = {
+        code + (n - 1) * repeat.length: replace(event, description=event.description.replace("{n}", str(n)))
+        for code, event in events.items()
+        if 0 <= code - repeat.first < repeat.length and "{n}" in event.description
+        for n in range(1, repeat.count + 1)
+    }
+    return copies | {
+        code: event for code, event in events.items() if code not in copies or "{n}" not in event.description
+    }
+
+
 def _by_name(table: PointTable, dialect: Dialect, folder: Path) -> dict[str, Point]:
     points: dict[str, Point] = {}
     for _, row in sorted(table.rows.items()):
@@ -184,6 +198,7 @@ def dialect_references(dialect: Dialect) -> list[tuple[str, str]]:
     """The keys of a dialect that name a point, each with that name."""
     references = [("composition", name) for name in dialect.composition]
     references += [("composition_flag", name) for name in [dialect.composition_flag] if name]
+    references += [("saving_point", name) for name in [dialect.saving_point] if name]
     references += [("set_through", name) for pair in dialect.set_through for name in pair]
     for archive, log in dialect.logs.items():
         keys = {key: getattr(log, key) for key in type(log).model_fields if key.endswith("_point")}

@@ -43,6 +43,7 @@ class Identity(Settings):
 class EventCode:
     type: str
     description: str
+    secret: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,15 +9,17 @@ from typing import Any
 
 from gateway.profiles import times
 from gateway.profiles.dialect import Log
-from gateway.profiles.profile import Profile
+from gateway.profiles.points import Format
+from gateway.profiles.profile import EventCode, Profile
 from gateway.profiles.records_layout import Layout
 from gateway.profiles.values import Value, bit_names, shortest
 
 STAMP_FIELDS = ("clock", "date", "time")
 _UNLISTED = "Unlisted"
+_OPERATOR_CHANGE = 0x0200
 _NARROW = {"u8": 1, "bool": 1, "u16": 2, "text": 2, "u32": 4}
 # A wrong year base is off by 20 years or more. A quiet event log does reach back for years.
-_OLDEST = timedelta(days=3653)
+OLDEST = timedelta(days=3653)
 _NEWEST = timedelta(days=31)
 ALTERNATIVES: tuple[tuple[str, Any], ...] = (
     *(("year_base", year) for year in (2000, 1980, 1900)),
@@ -83,6 +85,27 @@ class Codec:
         """The bytes of its time stamp, which no zone or year base changes."""
         parts = self._cut(raw)
         return b"".join(parts.get(name, b"") for name in STAMP_FIELDS)
+
+    def same_stamp(self, raw: bytes, other: bytes) -> bool:
+        return len(other) in self.sizes and self.stamp(raw) == self.stamp(other)
+
+    def key(self, raw: bytes, sequence: int) -> str:
+        """The end of a record's id: its number and stamp, which stay as they are while it fills."""
+        return f"{self.archive}/{sequence}/{self.stamp(raw).hex()}"
+
+    def is_secret(self, raw: bytes, *, doubtful: bool) -> bool:
+        """Whether it is an event about a security code or seed. `doubtful`: its order may be the other."""
+        if self.archive != "events":
+            return False
+        orders = ["forward", "reversed"] if doubtful else [self.log.order]
+        known = (self._event(self.layout(raw).cut(raw, order)) for order in orders)
+        return any(event and event.secret for event in known)
+
+    def without_secret(self, raw: bytes) -> bytes:
+        """For a digest, from which four secret bytes could be found by trying them all."""
+        if not self.is_secret(raw, doubtful=False):
+            return raw
+        return b"".join(data for name, data in self._cut(raw).items() if name not in ("old", "new"))
 
     def local_time(self, raw: bytes) -> datetime | None:
         layout, parts = self.layout(raw), self._cut(raw)
@@ -160,7 +183,7 @@ class Codec:
     def _describe(self, fields: dict[str, Value], parts: Mapping[str, bytes]) -> None:
         about = "code" if "code" in parts else "register"
         number = int.from_bytes(parts[about])
-        known = self.profile.events.get(number)
+        known = self._event(parts)
         fields["description"] = known.description if known else f"{_UNLISTED} {about} {number}"
         # An Enron event's values are always floats. Those of an unlisted code could be anything.
         type_ = known.type if known else "float" if about == "register" else None
@@ -168,6 +191,27 @@ class Codec:
             fields[name] = self._event_value(type_, parts[name])
         if type_ == "rollover":
             fields.pop("new", None)
+        if (
+            "old" in parts
+            and "type_mask" in parts
+            and not int.from_bytes(parts["type_mask"]) & _OPERATOR_CHANGE
+        ):
+            fields["value"] = fields[
+                "old"
+            ]  # An alarm: the first value is the reading, and the second is unused.
+
+    def _event(self, parts: Mapping[str, bytes]) -> EventCode | None:
+        if "code" in parts:
+            return self.profile.events.get(int.from_bytes(parts["code"]))
+        register = int.from_bytes(parts["register"])
+        known, point = self.profile.events.get(register), self.profile.by_register.get(register)
+        if point and point.format is Format.SECRET:
+            return replace(known or EventCode("float", point.description or point.name), secret=True)
+        if point and not known and self.log.names_points:
+            return EventCode(
+                "float", f"{point.description} ({point.name})" if point.description else point.name
+            )
+        return known
 
     def _event_value(self, type_: str | None, data: bytes) -> Value:
         if type_ is None:
@@ -201,4 +245,4 @@ def _plain(number: float) -> Value:
 
 
 def _plausible(local: datetime | None, clock: datetime | None) -> bool:
-    return local is not None and (clock is None or clock - _OLDEST <= local <= clock + _NEWEST)
+    return local is not None and (clock is None or clock - OLDEST <= local <= clock + _NEWEST)

@@ -89,8 +89,7 @@ class PointTable:
             rate=_choice(Rate, row, "poll", Rate.SLOW),
             format=Format(_one_of("format", format_, tuple(filter(None, Format))) if format_ else ""),
             labels=self.labels.get(label_set, ()),
-            action=_one_of("action", row["action"] or "no", ("yes", "no", "true", "false"))
-            in ("yes", "true"),
+            action=_yes(row, "action"),
             description=row["description"].replace("{n}", str(number)),
         )
 
@@ -123,11 +122,17 @@ def read_labels(path: Path) -> dict[str, tuple[Label, ...]]:
 
 def read_events(path: Path) -> dict[int, EventCode]:
     events = {}
-    for row in read_table(path, ("code", "description"), ("type",)):
+    for row in read_table(path, ("code", "description"), ("type", "secret")):
         with row.blamed():
             type_ = _one_of("type", row["type"] or "float", _EVENT_TYPES)
-            events[whole_number(row["code"])] = EventCode(type_, row.filled("description"))
+            events[whole_number(row["code"])] = EventCode(
+                type_, row.filled("description"), _yes(row, "secret")
+            )
     return events
+
+
+def _yes(row: Row, column: str) -> bool:
+    return _one_of(column, row[column] or "no", ("yes", "no", "true", "false")) in ("yes", "true")
 
 
 def _choice(kind: type[_E], row: Row, column: str, default: _E | None = None) -> _E:

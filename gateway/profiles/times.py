@@ -60,6 +60,33 @@ def to_local(moment: float, zone: tzinfo, *, standard: bool = False) -> datetime
     return local - _saving(aware) if standard else local
 
 
+def is_skipped(local: datetime, zone: tzinfo) -> bool:
+    """Whether it lies in the hour that spring leaves out."""
+    return to_utc(local.replace(fold=1), zone) < to_utc(local.replace(fold=0), zone)
+
+
+def is_repeated(local: datetime, zone: tzinfo) -> bool:
+    """Whether it lies in the hour that autumn has twice."""
+    return to_utc(local.replace(fold=1), zone) > to_utc(local.replace(fold=0), zone)
+
+
+def has_saving(zone: tzinfo, near: float) -> bool:
+    """Whether the zone has daylight saving in the year around this time."""
+    return any(datetime.fromtimestamp(near + days * 86400, zone).dst() for days in (-120, 0, 120))
+
+
+def lead(seconds: float) -> str:
+    """As in "2 h 0 min ahead of" and "42 s behind"."""
+    minutes, rest = divmod(round(abs(seconds)), 60)
+    if minutes >= 48 * 60:
+        amount = f"{round(minutes / 1440)} days"
+    elif minutes >= 59:
+        amount = "{} h {} min".format(*divmod(round(abs(seconds) / 60), 60))
+    else:
+        amount = f"{minutes} min {rest} s" if minutes else f"{rest} s"
+    return f"{amount} {'behind' if seconds < 0 else 'ahead of'}"
+
+
 def iso_utc(moment: float) -> str:
     """ISO 8601, with milliseconds only when the time has a fraction."""
     precision = "milliseconds" if moment % 1 else "seconds"

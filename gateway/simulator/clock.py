@@ -14,6 +14,8 @@ class MeterClock:
         """Seconds that the well and the meter were run ahead of the source."""
         self.error = 0
         """Seconds by which the meter's clock is set ahead."""
+        self.follows_saving: Callable[[], bool] = lambda: True
+        """False on a meter that is set to show standard time all year."""
         self.now = 0
         """The well's time in whole UTC seconds. It stands still during a request."""
         self.tick()
@@ -29,7 +31,7 @@ class MeterClock:
         return self.now + self.error
 
     def local(self, shown: float, *, standard: bool = False) -> datetime:
-        return times.to_local(shown, self.zone, standard=standard)
+        return times.to_local(shown, self.zone, standard=standard or not self.follows_saving())
 
     def seconds(self, shown: float, *, standard: bool = False, epoch: datetime = times.EPOCH_1970) -> int:
         """Local seconds since an epoch, as the meters count them."""

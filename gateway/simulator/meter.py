@@ -94,6 +94,9 @@ class SimulatedMeter:
         chance = random.Random(f"{seed}/{address}")
         self._clock = MeterClock(clock, zone)
         self._memory = memory = Memory(profile)
+        if saving_point := profile.dialect.saving_point:
+            memory.preset(saving_point, quirks.daylight_saving)
+            self._clock.follows_saving = lambda: bool(memory.number(saving_point))
         self._periods = Periods(Well(chance), self._clock, memory, self._clock.now - history * HOUR)
         meter_type = "turbine" if turbine else "orifice"
         memory.measure = functools.partial(

@@ -17,5 +17,7 @@ class Quirks:
     """Each read of the event queue gives the next batch. Otherwise it repeats until acknowledged."""
     exception_127: bool = False
     """An exception's function code is the request's plus 127, not 128."""
+    daylight_saving: bool = True
+    """A Hawk's 3002. Otherwise its date, time and stamps stay in standard time."""
     first_sequence: int = 1
     """Sequence number of each log's first record. Start near 65535 to see it wrap."""

@@ -99,6 +99,7 @@ class Timekeeper:
         self._set_local(local)
 
     def _set_local(self, local: datetime, *, standard: bool = False) -> None:
+        standard = standard or not self._clock.follows_saving()
         shown = int(times.to_utc_near(local, self._clock.zone, self._clock.shown, standard=standard))
         if self._back_limit is not None and self._clock.shown - shown > self._back_limit:
             raise Refused(Code.ILLEGAL_VALUE)

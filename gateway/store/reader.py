@@ -135,11 +135,15 @@ class Reader:
     def changes(self, after: int, limit: int) -> list[tuple[int, Record]]:
         """Records that were added, changed or retracted since a change number, each with its own.
 
-        They are for sending on, so secrets are hidden.
+        They are for sending on, so secrets are hidden. Before a record that has moved in time, its old form
+        comes as retracted.
         """
         query = f"SELECT change, {ROW} FROM entries WHERE change > ? AND {_IS_RECORD} ORDER BY change LIMIT ?"
-        rows = ((change, self._row(*rest)) for change, *rest in self._all(query, after, limit))
-        return [(change, row._replace(body=hidden(row.body)).record()) for change, row in rows]
+        rows = {change: self._row(*rest) for change, *rest in self._all(query, after, limit)}
+        query = "SELECT change, number, device, topic, body FROM replaced WHERE change > ? ORDER BY 1 LIMIT ?"
+        for change, number, device, topic, body in self._all(query, after, limit):
+            rows[change] = Row(number, device, topic, json.loads(body) | {"retracted": True}, {})
+        return [(n, rows[n]._replace(body=hidden(rows[n].body)).record()) for n in sorted(rows)[:limit]]
 
     def newest(self, device: str, archive: str, limit: int) -> list[Record]:
         """Newest first, in the meter's order."""
@@ -164,14 +168,6 @@ class Reader:
         query = f"""SELECT {ROW} FROM entries INDEXED BY entries_unsettled
             WHERE unsettled AND device = ? AND topic = ? ORDER BY number DESC LIMIT ?"""
         return [row.record() for row in self._rows(query, (device, archive, limit))]
-
-    def before(self, record: Record) -> Record | None:
-        """The one that was collected before it."""
-        query = f"""SELECT {ROW} FROM entries WHERE device = ? AND topic = ? AND NOT retracted
-            AND number < (SELECT number FROM entries WHERE id = ?) ORDER BY number DESC LIMIT 1"""
-        return next(
-            (row.record() for row in self._rows(query, (record.device, record.topic, record.id))), None
-        )
 
     def gaps(self, device: str, limit: int) -> list[Gap]:
         """Newest first."""

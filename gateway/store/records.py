@@ -67,6 +67,10 @@ class Record:
     def topic(self) -> str:
         return self.archive
 
+    @property
+    def edge(self) -> "Edge":
+        return Edge(self.sequence, None if self.flag else self.time)
+
     def to_json(self) -> dict[str, Any]:
         return hidden(self.whole_json())
 

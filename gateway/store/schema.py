@@ -62,7 +62,8 @@ UPDATE entries SET checksum = checksum(CAST(body AS BLOB))
 CREATE TRIGGER entry_removed AFTER DELETE ON entries
     BEGIN UPDATE counters SET queued = queued - (old.ticket IS NOT NULL); END;
 
--- Entries as they were before each correction, for an audit.
+-- Entries as they were before each correction, for an audit. A record that kept its id but not its time
+-- has a `change`, by which a historian that files by time is told to void the old one.
 CREATE TABLE replaced (
     number INTEGER PRIMARY KEY,
     device TEXT NOT NULL,
@@ -71,9 +72,11 @@ CREATE TABLE replaced (
     time REAL,
     replaced_at TEXT NOT NULL,
     cause TEXT NOT NULL,
+    change INTEGER,
     body TEXT NOT NULL
 );
 CREATE INDEX replaced_by_id ON replaced (id);
+CREATE INDEX replaced_by_change ON replaced (change) WHERE change IS NOT NULL;
 
 -- What the size cap and keep_days have dropped, so that an export can say so.
 CREATE TABLE pruned (
@@ -103,7 +106,7 @@ MIGRATIONS = [_VERSION_1, _VERSION_2]
 _FORMAT_1_AS_2 = """
 PRAGMA temp_store = MEMORY;
 CREATE TEMP VIEW entries AS SELECT *, '' AS origin, 0 AS retracted, NULL AS checksum FROM main.entries;
-CREATE TEMP TABLE replaced (number, device, topic, id, time, replaced_at, cause, body);
+CREATE TEMP TABLE replaced (number, device, topic, id, time, replaced_at, cause, change, body);
 CREATE TEMP TABLE pruned (device, topic, entries, first, last);
 """
 

@@ -158,17 +158,18 @@ class Writer(Reader):
         Raises CursorMoved if one of the records has changed since it was read.
         """
         with self._transaction():
-            found = [(row, old, new) for old, new in revisions if (row := self._keep_replaced(old, cause))]
-            # All make way first, since one may take over the id of another.
-            self._db.executemany("DELETE FROM entries WHERE number = ?", ((r.number,) for r, _, _ in found))
+            rows = [self._keep_replaced(revision, cause) for revision in revisions]
+            found = [(row, *revision) for row, revision in zip(rows, revisions, strict=True) if row]
+            # All make way first, since one may take over the id or the time of another.
+            standing = {new.id for _, _, new in found if new}
+            for row in (row for row, old, _ in found if old.id not in standing):
+                self._retract(row)
+            self._db.executemany("DELETE FROM entries WHERE number = ?", ([r.number] for r, _, _ in found))
             for row, _, new in found:
                 if new and self.entry(new.id):
                     raise CursorMoved("a record was collected while it was being corrected")
                 if new:
                     self._put(new, row.number)
-            for row, old, _ in found:
-                if not self.entry(old.id):
-                    self._put_retraction(old, row.body | {"retracted": True})
             for where, edit in (cursors or {}).items():
                 if state := self.cursor(*where):
                     query = "UPDATE cursors SET state = ? WHERE device = ? AND archive = ?"
@@ -176,31 +177,26 @@ class Writer(Reader):
             self._set_value(REVISED, self._next_serial())
             self.damaged.clear()
 
-    def _keep_replaced(self, old: Entry, cause: str) -> Row | None:
+    def _keep_replaced(self, revision: Revision, cause: str) -> Row | None:
         """None when it has been pruned meanwhile."""
+        old, new = revision
         if row := self.entry(old.id):
             if isinstance(old, Record) and row.record() != old:
                 raise CursorMoved("a record changed while it was being corrected")
-            when, body = iso_utc(int(time.time())), integrity.compact(row.body)
-            kept = old.device, old.topic, old.id, old.time, when, cause, body
-            self._db.execute("INSERT INTO replaced VALUES (NULL, ?, ?, ?, ?, ?, ?, ?)", kept)
+            retimed = isinstance(old, Record) and new and new.id == old.id and new.time != old.time
+            when, change = iso_utc(int(time.time())), self._next_serial() if retimed else None
+            kept = old.device, old.topic, old.id, old.time, when, cause, change, integrity.compact(row.body)
+            self._db.execute("INSERT INTO replaced VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", kept)
         return row
 
-    def _put_retraction(self, old: Entry, body: Mapping[str, object]) -> None:
-        text = integrity.compact(body)
+    def _retract(self, row: Row) -> None:
+        """It gives up its number, which is its place in the meter's order, to the entry that replaces it."""
+        text = integrity.compact(row.body | {"retracted": True})
         self._db.execute(
-            """INSERT INTO entries
-            (device, topic, id, time, unsettled, change, ticket, body, checksum, retracted)
-            VALUES (?1, ?2, ?3, ?4, 0, ?5, ?5, ?6, ?7, 1)""",
-            (
-                old.device,
-                old.topic,
-                old.id,
-                old.time,
-                self._next_serial(),
-                text,
-                integrity.checksum(text.encode()),
-            ),
+            """UPDATE entries SET number = (SELECT max(number) + 1 FROM entries), retracted = 1,
+            unsettled = 0, change = ?1, ticket = ?1, body = ?2, origin = '', checksum = ?3
+            WHERE number = ?4""",
+            (self._next_serial(), text, integrity.checksum(text.encode()), row.number),
         )
 
     def mend(self) -> list[str]:
@@ -248,7 +244,9 @@ class Writer(Reader):
 
     def resend(self, device: str, topic: str, since: float | None = None, until: float | None = None) -> int:
         """Queue entries again, in short steps so that a running gateway is not kept waiting."""
-        query = f"UPDATE entries SET ticket = ?1, change = ?1 WHERE number = ?2 AND NOT {_PENDING}"
+        # A historian would void whatever now has a retracted record's time, so that is no new change.
+        query = f"""UPDATE entries SET ticket = ?1, change = CASE WHEN retracted THEN change ELSE ?1 END
+            WHERE number = ?2 AND NOT {_PENDING}"""
         numbers, count = [row.number for row in self.rows(device, topic, since, until)], 0
         for at in range(0, len(numbers), _STEP):
             with self._transaction():

@@ -56,6 +56,7 @@ CREATE TABLE replaced (
     time REAL,
     replaced_at TEXT NOT NULL,
     cause TEXT NOT NULL,
+    change INTEGER,
     body TEXT NOT NULL
 );
 CREATE TABLE samples (number INTEGER PRIMARY KEY, device TEXT NOT NULL, body TEXT NOT NULL);
@@ -74,5 +75,6 @@ CREATE TRIGGER sample_removed AFTER DELETE ON samples BEGIN UPDATE counters SET 
 CREATE TRIGGER entry_removed AFTER DELETE ON entries
     BEGIN UPDATE counters SET queued = queued - (old.ticket IS NOT NULL); END;
 CREATE INDEX replaced_by_id ON replaced (id);
+CREATE INDEX replaced_by_change ON replaced (change) WHERE change IS NOT NULL;
 CREATE INDEX host_events_in_order ON host_events (host, device);
 COMMIT;

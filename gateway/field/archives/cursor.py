@@ -1,8 +1,9 @@
 """How far an archive has been collected. It commits with the records, and is all that a restart needs."""
 
 import json
-from dataclasses import asdict, dataclass
-from typing import Self
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any, Self
 
 from gateway.store.records import Edge
 
@@ -16,7 +17,8 @@ class Mark:
     time: float | None
     closed: bool
     raw: str
-    stamp: str
+    twins: int = 0
+    """How many events before it are equal to it to the byte."""
 
     @property
     def edge(self) -> Edge:
@@ -39,6 +41,8 @@ class Unacknowledged:
     confirmed: bool = False
     reads: int = 0
     """Reads begun since an unconfirmed acknowledgement. All but the latest went unanswered."""
+    stuck: int | None = None
+    """The meter's count stays at this whatever it holds, and so proves nothing."""
     strikes: int = 0
     """Confirmed acknowledgements in a row that seemed to change nothing."""
 
@@ -57,6 +61,14 @@ class Cursor:
     emptied: bool = False
     """The log was found empty, and the gap has been reported."""
     queue: Unacknowledged = Unacknowledged()
+    reorders: bool = False
+    """The log is being collected afresh, and records that are already stored must fall into its order."""
+    base: int | None = None
+    meter_type: str = ""
+    standard: bool = False
+    """As in the `Origin` of the latest look."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """Those that the meter was set to when it last had nothing more to give."""
 
     @property
     def last(self) -> Mark | None:
@@ -70,6 +82,10 @@ class Cursor:
         if text is None:
             return cls()
         state = json.loads(text)
-        marks = {name: state[name] and Mark(**state[name]) for name in ("anchor", "tip")}
+        marks = {name: state[name] and _mark(state[name]) for name in ("anchor", "tip")}
         queue = Unacknowledged(**state["queue"] | {"stored": tuple(state["queue"]["stored"])})
         return cls(**state | marks | {"queue": queue})
+
+
+def _mark(state: dict[str, Any]) -> Mark:
+    return Mark(**{key: value for key, value in state.items() if key != "stamp"})  # Format 1 had that too.

@@ -25,14 +25,15 @@ class QueueCollector:
         self._source = source
         self._acknowledges = source.device.acknowledge_events
         self._sizes = range(0, _LONGEST_REPLY + 1, max(source.codec.sizes))
-        self._uncounted = False
-        """The meter has given events while it counted none, so its count proves nothing."""
         self._unanswered = False
         """A read went unanswered, and no count has been seen since that could tell what it held."""
+        self._jammed = False
+        """A full batch has come twice, from a meter whose count proves nothing."""
 
     async def collect(self, recorder: Recorder) -> None:
         clean = False
         while await self._drain(recorder, clean) and self._acknowledges and recorder.cursor.queue.accounted:
+            await self._source.confirm_identity()
             await recorder.add_events([], replace(recorder.cursor.queue, asked=True))
             await self._source.acknowledge()
             await recorder.add_events([], replace(recorder.cursor.queue, confirmed=True))
@@ -49,14 +50,17 @@ class QueueCollector:
             batch = await self._read(recorder, clean)
             fresh = await self.store_batch(recorder, batch)
             accounted, counters = recorder.cursor.queue.accounted, batch.counters
-            if self._uncounted and self._unanswered:
+            self._jammed = batch.stuck is not None and len(batch.events) >= self._source.log.batch
+            if self._jammed and fresh and not self._acknowledges:
+                continue  # The next read shows whether the meter moves on.
+            if batch.stuck is not None and self._unanswered:
                 if not fresh:
                     await self._settle_unanswered(recorder, batch)
                     return True
                 continue
             # Events logged since the count could make up for as many in a lost reply, so count again.
             if accounted >= counters.waiting and (
-                clean or not fresh or accounted >= (await self.count()).waiting
+                clean or not fresh or batch.stuck is not None or accounted >= (await self.count()).waiting
             ):
                 return True
             if not fresh and batch.events and (batch.events == previous or not self._acknowledges):
@@ -64,7 +68,7 @@ class QueueCollector:
             if batch.events and self._acknowledges and (clean or 0 < counters.given <= accounted - fresh):
                 return True
             if batch.events == previous == []:
-                await self.report_lost(recorder, counters.waiting - accounted)
+                await self.report_lost(recorder, counters.waiting - accounted, ours=not recorder.is_first)
                 return True
             previous, idle, clean = batch.events, 0 if fresh else idle + 1, False
         return False
@@ -74,6 +78,8 @@ class QueueCollector:
         counters = await self.count()
         events: list[bytes] = []
         if counters.waiting or not (clean and queue.waiting):
+            if recorder.is_first:
+                await recorder.note_contact()
             if queue.asked and not queue.confirmed:
                 await recorder.add_events([], replace(queue, reads=queue.reads + 1))
             elif recorder.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
@@ -81,21 +87,33 @@ class QueueCollector:
             earlier, self._unanswered = self._unanswered, True
             events = source.codec.split(await source.read(0, 1, self._sizes, once=True))
             self._unanswered = earlier
-        return await self.batch_of(recorder, events, counters)
+        return await self.batch_of(recorder, events, counters, clean=clean)
 
-    async def batch_of(self, recorder: Recorder, events: list[bytes], counters: Counters) -> Batch:
+    async def batch_of(
+        self, recorder: Recorder, events: list[bytes], counters: Counters, *, clean: bool = False
+    ) -> Batch:
         """What a read has brought, the gateway's or a host's. `counters` are from just before it."""
-        source, last = self._source, recorder.cursor.anchor
-        if counters.waiting:
-            self._uncounted = self._unanswered = False
-        elif events and not self._uncounted:
+        source, last, count = self._source, recorder.cursor.anchor, counters.waiting
+        stuck = count if await self._is_stuck(recorder.cursor.queue, events, counters, clean) else None
+        if stuck is not None:
+            counters = Counters(0, full=False)
+        elif count:
+            self._unanswered = False
+        same_second = bool(events and last and source.codec.same_stamp(events[0], bytes.fromhex(last.raw)))
+        return Batch(
+            events, counters, len(events) >= min(counters.waiting, source.log.batch), same_second, stuck
+        )
+
+    async def _is_stuck(self, queue: Unacknowledged, events: list[bytes], now: Counters, clean: bool) -> bool:
+        """Whether the count stays as it is, whatever the meter holds."""
+        if now.waiting == queue.stuck:
+            return True
+        if len(events) > now.waiting:
             # They may have been logged since the count. A failed recount must not lose them.
             with contextlib.suppress(LineError):
-                self._uncounted = not (await self.count()).waiting
-        if self._uncounted:
-            counters = Counters(0, full=False)
-        same_second = bool(events and last and source.codec.stamp(events[0]).hex() == last.stamp)
-        return Batch(events, counters, len(events) >= min(counters.waiting, source.log.batch), same_second)
+                return (await self.count()).waiting == now.waiting
+        # Straight after an acknowledgement nothing is handed out, so a meter that has events gives some.
+        return clean and not events and now.gone is None and now.waiting == queue.waiting > 0
 
     async def store_batch(self, recorder: Recorder, batch: Batch) -> int:
         """Commit a batch. Returns how many of its events were new."""
@@ -106,12 +124,19 @@ class QueueCollector:
             fresh = batch.events
         # What a meter lost before first contact is no gap in what we collect.
         losses = [loss] if loss and recorder.cursor.caught_up else []
-        most = depth if self._uncounted else batch.counters.waiting
+        most = depth if batch.stuck is not None else batch.counters.waiting
+        if losses:
+            await self._confirm_loss(fresh)
         await recorder.add_events(fresh, unacknowledged.with_stored(queue, fresh, batch, most), *losses)
         if before.confirmed and queue.accounted == before.accounted:
             cure = "check events.base, or set acknowledge_events = false"
             raise Unusable("the meter confirms an acknowledgement, but keeps its events", cure)
         return len(fresh)
+
+    async def _confirm_loss(self, fresh: list[bytes]) -> None:
+        """Another meter at the address would explain it. But a meter that moves on gives events only once."""
+        if not fresh:
+            await self._source.confirm_identity()
 
     async def _moved_on(self, queue: Unacknowledged, batch: Batch) -> bool:
         """Whether the counters prove that events equal to stored ones are their twins, and not repeats."""
@@ -144,16 +169,20 @@ class QueueCollector:
             await recorder.add_events([], queue, Loss(GapReason.REPLY_LOST, detail, within=len(queue.stored)))
         self._unanswered = False
 
-    async def report_lost(self, recorder: Recorder, count: int) -> None:
+    async def report_lost(self, recorder: Recorder, count: int, *, ours: bool = True) -> None:
+        """Not `ours`: they went before first contact, or the count is wrong. Neither is a gap."""
         queue = recorder.cursor.queue
         detail = f"{count} events were in a reply that never arrived, and the meter does not repeat them"
-        loss = Loss(GapReason.REPLY_LOST, detail, count, within=len(queue.stored))
-        await recorder.add_events([], replace(queue, lost=queue.lost + count), loss)
+        losses = [Loss(GapReason.REPLY_LOST, detail, count, within=len(queue.stored))] if ours else []
+        await recorder.add_events([], replace(queue, lost=queue.lost + count), *losses)
 
     def _tell_if_waiting(self, queue: Unacknowledged) -> None:
         problems, subject = self._source.problems, self._source.device.subject
-        if (beyond := queue.waiting - queue.accounted) > 0 and not self._acknowledges:
-            text = f"{beyond} events wait beyond the first batch, which the meter repeats until acknowledged"
+        if ((beyond := queue.waiting - queue.accounted) > 0 or self._jammed) and not self._acknowledges:
+            some = (
+                f"{beyond} events wait" if beyond > 0 else "its count of events is stuck, and more may wait"
+            )
+            text = f"{some} beyond the first batch, which the meter repeats until acknowledged"
             cure = "set acknowledge_events = true, unless another collector needs these events"
             problems.report(subject, "events waiting", text, cure)
         else:

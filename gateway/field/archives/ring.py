@@ -16,11 +16,12 @@ class RingCollector:
         self._first = source.log.first_index
         self._depth = source.log.depth
         self._pointer: int | None = None
+        self._learnt: int | None = None
 
     async def collect(self, recorder: Recorder) -> None:
         self._depth = await self._source.depth()
         newest = self._pointer = await self._newest_slot()
-        if newest is not None and self._source.log.depth_point and not await self._source.stated_depth():
+        if newest is not None and not await self._source.stated_depth():
             await self._measure(recorder, newest)
         at = None if newest is None else await self._resume(recorder, newest)
         if newest is None or at is None:
@@ -38,9 +39,22 @@ class RingCollector:
             raw = await self._read(slot)
             if raw and raw.hex() == anchor.raw:
                 return  # What is new lies between the two, wherever the ring ends.
-        if newest + 1 < self._depth and await self._read(newest + 1):
+        if newest + 1 == self._depth or await self._read(self._depth - 1):
+            return
+        if await self._read(newest + 1):
             last = await find_oldest(self._depth - newest, lambda step: self._read(newest + step))
-            self._depth = newest + last[0] + 1 if last else self._depth
+            if last and not await self._lacks_slots(newest + last[0] + 1, last[1]):
+                self._depth = self._learnt = newest + last[0] + 1
+        elif self._learnt == newest + 1:
+            self._depth = self._learnt
+
+    async def _lacks_slots(self, depth: int, last: bytes) -> bool:
+        """Whether the time between its last slot and its first is that of slots which it has, but refuses."""
+        codec, period, first = self._source.codec, await self._source.period(), await self._read(0)
+        ends = codec.local_time(last), codec.local_time(first) if first else None
+        if period is None or ends[0] is None or ends[1] is None:
+            return False
+        return round((ends[1] - ends[0]).total_seconds() / period) - 1 == self._depth - depth
 
     async def _resume(self, recorder: Recorder, newest: int) -> int | None:
         """The slot of the last record that needs no reading. None when the ring is empty."""
@@ -50,6 +64,10 @@ class RingCollector:
             raw = await self._read(slot)
             if raw and raw.hex() == anchor.raw:
                 return slot
+            if not recorder.cursor.emptied:
+                await self._source.confirm_loss(vague=raw is None)
+        elif recorder.cursor.last:
+            await self._source.confirm_identity()
         oldest = await find_oldest(self._depth, lambda age: self._read((newest - age) % self._depth))
         if oldest is None:
             return None

@@ -15,7 +15,6 @@ from gateway.store.records import GapReason
 from gateway.wire.errors import Code, Refused, Silence, WrongLength
 
 _MODULUS = 0x10000
-_GUESSES = 8
 _MOST_MISSES = 20
 _MOST_SILENCES = 3
 
@@ -43,6 +42,10 @@ class SequenceCollector:
         fitting = device.dialect.max_bytes(device.line.framing) // self._size
         self._most = max(1, fitting) if source.log.several else 1
         self._silences = 0
+        self._twins = source.archive == "events"
+        """Events of one second can bear one number, and even be equal to the byte."""
+        self._settled: bytes | None = None
+        """The newest record, once a later look has shown that no twin of it has followed."""
 
     async def collect(self, recorder: Recorder) -> None:
         head = await self._read_one(0)
@@ -51,10 +54,14 @@ class SequenceCollector:
             await self._check_empty()
             return
         cursor = recorder.cursor
-        if not (cursor.last and cursor.last.raw == head.hex() and cursor.caught_up):
+        unchanged = cursor.last and cursor.last.raw == head.hex() and cursor.caught_up
+        if not unchanged or (self._twins and head != self._settled):
             anchor, newest = cursor.anchor, self._source.codec.sequence(head)
             at = await self._find(anchor, _ahead(newest, anchor.sequence)) if anchor else None
+            if at is None and cursor.last and not cursor.emptied:
+                await self._source.confirm_loss(vague=self._source.refused)
             await self._walk(recorder, await self._start_over(recorder) if at is None else at)
+        self._settled = head if unchanged else None
         await recorder.found_no_more()
 
     async def _check_empty(self) -> None:
@@ -66,15 +73,35 @@ class SequenceCollector:
 
     async def _find(self, mark: Mark, guess: int) -> int | None:
         """The position of a collected record, if the meter still has it."""
-        for _ in range(_GUESSES):
-            raw = await self._read_one(guess) if 0 <= guess < await self._depth() else None
-            if raw and raw.hex() == mark.raw:
+        tried = set()
+        while guess not in tried and (raw := await self._read_held(guess)):
+            tried.add(guess)
+            if raw.hex() == mark.raw and not self._twins:
                 return guess
-            step = _ahead(self._source.codec.sequence(raw), mark.sequence) if raw else 0
-            if step == 0:
-                break
+            if (step := _ahead(self._source.codec.sequence(raw), mark.sequence)) == 0:
+                return await self._find_among_namesakes(mark, guess, raw)
             guess += step
         return None
+
+    async def _find_among_namesakes(self, mark: Mark, at: int, raw: bytes) -> int | None:
+        """Among the neighbours that bear the same number as the record at this position."""
+        run, sequence = {at: raw}, self._source.codec.sequence
+        for direction in (1, -1):
+            for position in itertools.count(at + direction, direction):
+                other = await self._read_held(position)
+                if other is None or sequence(other) != mark.sequence:
+                    break
+                run[position] = other
+                if other.hex() == mark.raw and not self._twins:
+                    return position
+        # A record that was logged meanwhile would make one look like two.
+        if len(run) > 1 and await self._read_held(max(run) + 1) == run[max(run)]:
+            raise LogChanged
+        equal = sorted((position for position, other in run.items() if other.hex() == mark.raw), reverse=True)
+        return equal[min(mark.twins, len(equal) - 1)] if equal else None
+
+    async def _read_held(self, position: int) -> bytes | None:
+        return await self._read_one(position) if 0 <= position < await self._depth() else None
 
     async def _start_over(self, recorder: Recorder) -> int:
         """Collect the meter's oldest record, and return its position."""
@@ -96,14 +123,15 @@ class SequenceCollector:
         while unread > 0 and (anchor := recorder.cursor.anchor):
             # After a miss the read takes in the anchor too, and so survives one more shift.
             first, batch = await self._read_down_from(unread - (0 if misses and self._most > 1 else 1))
-            fresh = _following(anchor, batch)
+            fresh = _following(anchor, batch, twins=self._twins)
             if fresh is None and (now := await self._find(anchor, at)) != at:
                 if now is None or misses >= _MOST_MISSES:
                     raise LogChanged
                 at, unread, misses = now, now, misses + 1
                 continue
             # If the anchor has not moved, the batch does follow it, and the meter's numbers have a hole.
-            fresh = batch if fresh is None else fresh
+            if fresh is None:
+                fresh = batch[1:] if batch and first + len(batch) > at else batch
             await self._add(recorder, anchor.sequence, fresh)
             at, unread, misses = first if fresh else at, first, 0
 
@@ -161,9 +189,9 @@ class SequenceCollector:
         return min(await self._source.depth(), (min(others, default=_MODULUS) - base) // self._step)
 
 
-def _following(anchor: Mark, batch: list[Found]) -> list[Found] | None:
+def _following(anchor: Mark, batch: list[Found], *, twins: bool) -> list[Found] | None:
     """The part of a batch that comes straight after the anchor. None when that cannot be told."""
     raws = [each.raw.hex() for each in batch]
-    if anchor.raw in raws[:-1]:
+    if anchor.raw in raws[:-1] and not twins:
         return batch[raws.index(anchor.raw) + 1 :]
     return batch if batch and _ahead(batch[0].sequence, anchor.sequence) == 1 else None

@@ -1,25 +1,25 @@
 """One archive's side of the meter: its requests, and the settings that give its records their meaning."""
 
+import asyncio
 import math
 import time
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from gateway.field.archives.cursor import Mark
+from gateway.field.archives.decoding import Decoder, Origin
 from gateway.field.archives.search import LogChanged
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.meter import Meter
-from gateway.profiles import times, values
-from gateway.profiles.points import Format, Point
+from gateway.profiles import clocks, times, values
+from gateway.profiles.points import Point
 from gateway.profiles.records import Codec, is_blank
-from gateway.store.records import Record
+from gateway.runtime.clock import BoxClock
 from gateway.wire import requests
 from gateway.wire.errors import Code, Refused
 
 _USUAL_PERIODS = {"hourly": 3600, "daily": 86400}
-_JUST_LOGGED = range(-60, 1800)
-"""The age, in seconds, at which an event in the repeated hour is taken to be of the present turn."""
+_SECOND_LOOK = 10.0
 
 
 class Unusable(Exception):
@@ -44,11 +44,18 @@ class Source:
         self._address = self.log.base + device.addressing.offset
         self._identification = meter.identification
         self._settings: dict[str, tuple[Point, bytes] | None] = {}
+        self._clock: tuple[datetime, float] | None = None
+        """A reading of the meter's clock, and when it was made."""
+        self._looked_twice = False
+        self.reviewed_at: float | None = None
+        """The box's `boot_time` when flagged records were last decoded again."""
+        self.may_have_flagged = False
 
     async def begin(self) -> None:
         """Settings are read afresh in each round, when first needed: the meter may have been changed."""
         self._identification = self._meter.identification
         self._settings.clear()
+        self._clock = None
         if self.codec.needs_meter_type:
             setting = await self._setting("meter_type")
             kind = values.decode(*setting, self.device.zone, 0) if setting else None
@@ -56,6 +63,31 @@ class Source:
                 text = f"the meter does not say whether it is orifice or turbine (meter_type is {kind})"
                 raise Unusable(text, f"set {self.archive}.layouts to the one that fits")
             self.codec = replace(self.codec, meter_type=str(kind))
+
+    @property
+    def meter_id(self) -> str | None:
+        return self._identification.meter_id
+
+    async def confirm_identity(self) -> None:
+        """Raises NoAnswer or LogChanged if another meter may have taken this one's address."""
+        await self._meter.confirm_identity(self._priority)
+        if self._meter.identification is not self._identification:
+            raise LogChanged
+
+    async def confirm_loss(self, *, vague: bool) -> None:
+        """Before believing that collected records have left the meter. Raises LogChanged to look again.
+
+        `vague`: the evidence is a refusal or an empty log, which a busy or starting meter also gives.
+        """
+        await self.confirm_identity()
+        if vague and not self._looked_twice:
+            await asyncio.sleep(min(_SECOND_LOOK, self.device.archive_poll))
+            self._looked_twice = True
+            raise LogChanged
+
+    def found_place(self) -> None:
+        """The collector knows where it is in the log, so the next doubt gets a second look again."""
+        self._looked_twice = False
 
     # Requests
 
@@ -65,16 +97,18 @@ class Source:
         return await self._ask(request, once)
 
     async def read_one(self, position: int, quantity: int) -> bytes | None:
-        """One record. None for a place that was never written."""
-        self.refused = False
-        try:
-            raw = await self.read(position, quantity, self.codec.sizes)
-        except Refused as refusal:
-            if refusal.code not in (Code.ILLEGAL_ADDRESS, Code.ILLEGAL_VALUE):
-                raise
-            self.refused = True
-            return None
-        return None if is_blank(raw) else raw
+        """One record. None for a place that was never written. One refusal alone is not believed."""
+        for _ in range(2):
+            try:
+                raw = await self.read(position, quantity, self.codec.sizes)
+            except Refused as refusal:
+                if refusal.code not in (Code.ILLEGAL_ADDRESS, Code.ILLEGAL_VALUE):
+                    raise
+            else:
+                self.refused = False
+                return None if is_blank(raw) else raw
+        self.refused = True
+        return None
 
     async def acknowledge(self) -> None:
         await self._ask(requests.write_bit(self._address, True), once=True)
@@ -118,19 +152,59 @@ class Source:
         """The seconds that a full record covers. Events have none."""
         return _whole(await self._setting(self.log.period_point)) or _USUAL_PERIODS.get(self.archive)
 
-    async def _clock(self) -> datetime:
-        """What the meter's clock reads, or failing that what it should."""
-        now, setting = time.time(), await self._setting("clock")
-        if (
-            setting
-            and setting[0].format in (Format.TIME_1970, Format.TIME_1990)
-            and (seconds := _whole(setting))
-        ):
-            now = values.clock_time(setting[0], seconds, self.device.zone, now)
-        return self._local(now)
+    async def units(self) -> dict[str, str]:
+        """By field, those that depend on how the meter is set."""
+        fields = [
+            f for layout in self.codec.layouts for f in layout.by_name.values() if values.unit_points(f)
+        ]
+        await self._learn([*(name for f in fields for name in values.unit_points(f)), *self._saving_point])
+        return {field.name: unit for field in fields if (unit := values.unit_of(field, self._settings.get))}
 
-    def _local(self, moment: float) -> datetime:
-        return times.to_local(moment, self.device.zone, standard=self.log.standard_time)
+    async def ignores_saving(self) -> bool:
+        await self._learn(self._saving_point)
+        return clocks.ignores_saving(self._raws(self._saving_point), self.device.dialect)
+
+    @property
+    def _saving_point(self) -> list[str]:
+        return list(filter(None, [self.device.dialect.saving_point]))
+
+    def _raws(self, names: Iterable[str]) -> dict[Point, bytes]:
+        return dict(filter(None, map(self._settings.get, names)))
+
+    async def origin(self, box: BoxClock, *, afresh: bool = False) -> Origin:
+        """How things stand now. The meter's clock is read once in a round, unless `afresh`."""
+        device = self.device
+        told = [point.name for point in clocks.reading_points(device.profile)]
+        saving = [point.name for point in clocks.saving_points(device.profile, device.dialect)]
+        if afresh or self._clock is None:
+            for name in (*told, *saving[1:]) if afresh else ():
+                self._settings.pop(name, None)
+            await self._learn([*told, *saving[1:], *filter(None, [self.log.period_point])])
+            shown = clocks.shown(self._raws(told))
+            self._clock = (shown, time.monotonic()) if shown else None
+        clock = None
+        if self._clock:
+            clock = int(
+                (self._clock[0] - times.EPOCH_1970).total_seconds() + time.monotonic() - self._clock[1]
+            )
+        return replace(
+            self.origin_unasked(box),
+            units=await self.units(),
+            standard=await self.ignores_saving(),
+            saving=clocks.shows_saving(self._raws(saving), device.dialect),
+            clock=clock,
+        )
+
+    def origin_unasked(self, box: BoxClock) -> Origin:
+        """The part that needs no answer from the meter."""
+        return Origin(
+            base=self.log.base,
+            meter_type=self.codec.meter_type,
+            now=int(time.time()) if box.believable else None,
+            run=box.run,
+            uptime=int(time.monotonic()),
+            replaced_at=self._identification.replaced_at,
+        )
 
     # Meaning
 
@@ -139,54 +213,16 @@ class Source:
         """Whether the newest record could be that of the period under way."""
         return self.archive != "events" and (self.log.kind == "sequence" or self.log.stamp == "start")
 
-    async def is_complete(self, newest: bytes) -> bool:
+    async def is_complete(self, newest: bytes, box: BoxClock) -> bool:
         """Whether the log's newest record covers a whole period, or one that has ended."""
         if not self.may_be_filling:
             return True
         decoded, period = self.codec.decode(newest), await self.period() or 0
         if isinstance(seconds := decoded.fields.get("period_seconds"), int | float):
             return seconds >= period
-        start = decoded.local_time
-        return start is None or not start <= await self._clock() < start + timedelta(seconds=period)
-
-    async def record(
-        self, id_: str, raw: bytes, sequence: int, previous: Mark | None, *, closed: bool = True
-    ) -> Record:
-        decoded = self.codec.decode(raw, self._local(time.time()))
-        if decoded.flag:  # It may be this box's clock that is wrong.
-            decoded = self.codec.decode(raw, await self._clock())
-        local = decoded.local_time
-        return Record(
-            device=self.device.name,
-            archive=self.archive,
-            id=id_,
-            time=self._utc(local, previous.time if previous else None) if local else None,
-            local_time=local,
-            sequence=sequence,
-            closed=closed,
-            fields=decoded.fields,
-            raw=raw,
-            gas_day=decoded.gas_day,
-            stamp=None if self.archive == "events" else self.log.stamp,
-            flag=decoded.flag,
-            units=await self._units(raw) if decoded.fields else {},
-        )
-
-    def _utc(self, local: datetime, previous: float | None) -> float:
-        """A stamp in the repeated hour of autumn is of the second turn if the log has passed the first."""
-        zone, standard = self.device.zone, self.log.standard_time
-        first, second = (times.to_utc(local.replace(fold=n), zone, standard=standard) for n in (0, 1))
-        if second <= first:
-            return first
-        if self.archive != "events":
-            return second if previous is not None and previous >= first else first
-        passed = previous is not None and previous > first
-        return second if passed or int(time.time() - second) in _JUST_LOGGED else first
-
-    async def _units(self, raw: bytes) -> dict[str, str]:
-        fields = [field for field in self.codec.layout(raw).by_name.values() if field.unit]
-        await self._learn(name for field in fields for name in values.unit_points(field))
-        return {field.name: unit for field in fields if (unit := values.unit_of(field, self._settings.get))}
+        start, decoder = decoded.local_time, Decoder(self.device, self.archive, await self.origin(box))
+        now = decoder.local(time.time() if decoder.meter_time is None else decoder.meter_time)
+        return start is None or not start <= now < start + timedelta(seconds=period)
 
 
 def _whole(reading: tuple[Point, bytes] | None) -> int | None:

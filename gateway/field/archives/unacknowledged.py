@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from gateway.field.archives.cursor import Unacknowledged
-from gateway.field.archives.recorder import RESTARTED, Loss, digest
+from gateway.field.archives.decoding import digest
+from gateway.field.archives.recorder import RESTARTED, Loss
 from gateway.store.records import GapReason
 
 _MODULUS = 0x10000
@@ -51,6 +52,8 @@ class Batch:
     """It is as long as a batch that starts at the head of the queue would be."""
     same_second: bool
     """It begins in the second of the last stored event, so it could hold that event's twins."""
+    stuck: int | None = None
+    """The count that the meter gave, when it proves nothing. `counters` are then empty."""
 
     def repeats(self, queue: Unacknowledged) -> bool:
         digests = tuple(map(digest, self.events[: len(queue.stored)]))
@@ -60,6 +63,8 @@ class Batch:
 def settle(queue: Unacknowledged, batch: Batch, depth: int) -> tuple[Unacknowledged, Loss | None]:
     """Strike off the events that have left the meter since the last look. Any not stored are lost."""
     now = batch.counters
+    if batch.stuck is not None and queue.stuck is None:  # What was concluded from the count no longer holds.
+        queue = replace(queue, waiting=0, gone=None, lost=0)
     if queue.gone is not None and now.gone is not None:
         left = (now.gone - queue.gone) % _MODULUS
     else:
@@ -74,6 +79,7 @@ def settle(queue: Unacknowledged, batch: Batch, depth: int) -> tuple[Unacknowled
         lost=max(0, queue.lost - left),
         waiting=now.waiting,
         gone=now.gone,
+        stuck=batch.stuck,
         strikes=(queue.strikes + 1) * unchanged if queue.confirmed else queue.strikes,
     )
     return settled, _loss(queue, now, left - queue.accounted, depth)

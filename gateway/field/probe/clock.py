@@ -63,7 +63,7 @@ async def read_clock(channel: ProbeChannel, profile: Profile, addressing: Addres
 async def suggest_zone(
     channel: ProbeChannel, profile: Profile, addressing: Addressing, report: MeterReport
 ) -> datetime:
-    """Returns what the clock reads, or UTC when it cannot be read."""
+    """Returns the time that the meter would stamp a record with now, or UTC if it has no clock."""
     channel.forget()
     clock = await read_clock(channel, profile, addressing)
     if clock is None:
@@ -78,12 +78,14 @@ async def suggest_zone(
     report.evidence.append(f"{reads}: {fixed}, {drift:+} s")
     if abs(drift) > _USUAL_DRIFT:
         report.unsure.append(f"its clock is {abs(drift) // 60} minutes off {fixed}; check the zone")
-    if await channel.number(addressing, profile.points.get("daylight_saving")):
-        named = _zone_for(clock, await _saving(channel, profile, addressing, clock))
+    if await channel.number(addressing, profile.points.get(addressing.dialect.saving_point or "")):
+        saving = await _saving(channel, profile, addressing, clock)
+        named = _zone_for(clock, saving)
         report.zone = named or fixed
         cure = f"{named} fits, but check the name" if named else "if its zone has that, name the zone"
         report.unsure.append(f"it is set to follow daylight saving; {cure}")
-    elif not clock.standard and (named := _zone_for(clock, None)):
+        return clock.local + timedelta(hours=bool(saving))
+    if not clock.standard and (named := _zone_for(clock, None)):
         report.evidence.append(f"if its clock is moved for daylight saving, use a zone such as {named}")
     return clock.local
 

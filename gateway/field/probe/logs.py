@@ -4,6 +4,7 @@ An event queue is never read. Some meters move it on at each read, and nothing t
 """
 
 from collections.abc import AsyncIterator, Iterator
+from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
@@ -22,6 +23,8 @@ _SHARED_WITH_QUEUE = ("order", "year_base")
 _SHARED = (*_SHARED_WITH_QUEUE, "time_format", "pointer", "first_index", "rp16_pairs")
 """Settings that a meter most likely has alike in all its logs."""
 _SLACK = 120
+_LOGGING_DELAY = 300
+"""A Hawk logs an hour at its first sample after it."""
 
 
 class LogTester:
@@ -63,10 +66,29 @@ class LogTester:
             why = next((record.flag for record in best.records if record.flag), "they are old or out of step")
             report.unsure.append(f"no setting explains the newest {archive} records: {why}")
         else:
+            best = self._with_stamp_tested(archive, best, report)
             self._settled[archive] = best.log
             if changed := changes(usual, best.log):
                 report.override(archive, changed)
             self._describe(archive, best, changed, report)
+
+    def _with_stamp_tested(self, archive: str, fit: Fit, report: MeterReport) -> Fit:
+        """An hour is logged as it ends. So the newest stamp is under an hour old only if it is the end."""
+        newest, hour = fit.records[0].local_time, _PERIODS["hourly"]
+        if archive != "hourly" or fit.log.stamp != "end" or newest is None:
+            return fit
+        age = (self._clock - newest).total_seconds()
+        told = f"the newest hourly record is stamped {round(age / 60)} minutes before the meter's clock"
+        if -_SLACK <= age < hour:
+            report.evidence.append(f"{told}, so a stamp is the end of its hour")
+        elif hour + _LOGGING_DELAY < age < 2 * hour:
+            report.evidence.append(f"{told}, so a stamp is the start of its hour")
+            return replace(fit, log=fit.log.model_copy(update={"stamp": "start"}))
+        else:
+            report.unsure.append(
+                f"{told}, which leaves hourly.stamp untested; probe again at half past the hour"
+            )
+        return fit
 
     async def _best_fit(self, archive: str, usual: Log) -> Fit | None:
         period = await self._number(usual.period_point) or _PERIODS.get(archive)
