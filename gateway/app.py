@@ -13,6 +13,7 @@ from gateway.field.line.line import Line
 from gateway.field.line.links import Connector, open_link
 from gateway.field.line.master import Tracer
 from gateway.field.meter.meter import Meter
+from gateway.field.meter.meter_ids import MeterIds
 from gateway.field.polling.drift import publish_drift
 from gateway.field.polling.poller import Poller
 from gateway.field.writes.write_queue import WriteRouter
@@ -57,6 +58,7 @@ class Gateway:
         self.state = SiteState(
             site, problems, await Store.open(site.data_dir, site.max_store_bytes, problems)
         )
+        self._ids = MeterIds(self.state.store)
         self.writes = WriteRouter(self.state.store)
         try:
             await self._arrange(site)
@@ -93,6 +95,7 @@ class Gateway:
         parts = list(self._parts(site))
         await self._stop_all_but(parts)
         self.state.arrange(site)
+        self._ids.arrange(site.devices)
         self.state.store.max_bytes = site.max_store_bytes
         self.lines = {
             name: line for name, line in self.lines.items() if line.state is self.state.lines.get(name)
@@ -132,11 +135,15 @@ class Gateway:
         if site.mqtt:
             from gateway.outputs.mqtt.json_output import JsonOutput
 
-            yield _Part(("mqtt", site.mqtt, site.name), partial(JsonOutput, site.mqtt, self.state))
+            yield _Part(
+                ("mqtt", site.mqtt, site.name), partial(JsonOutput, site.mqtt, self.state, self.writes)
+            )
         if site.sparkplug:
             from gateway.outputs.mqtt.sparkplug.node import SparkplugOutput
 
-            yield _Part((site.sparkplug, site.name), partial(SparkplugOutput, site.sparkplug, self.state))
+            yield _Part(
+                (site.sparkplug, site.name), partial(SparkplugOutput, site.sparkplug, self.state, self.writes)
+            )
 
         if site.web:
             from gateway.outputs.web.server import WebServer
@@ -148,7 +155,9 @@ class Gateway:
         return self.lines[name]
 
     def _meter(self, device: Device) -> Meter:
-        meter = Meter(self.state.devices[device.name], self.lines[device.line.name], self.state.problems)
+        meter = Meter(
+            self.state.devices[device.name], self.lines[device.line.name], self.state.problems, self._ids
+        )
         self.meters[device.name] = meter
         Poller(meter).attach()
         publish_drift(meter.state)

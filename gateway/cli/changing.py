@@ -1,9 +1,7 @@
 """What the commands that change a meter share: typed values, the question, and the journal."""
 
 import contextlib
-import functools
 import getpass
-import operator
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
@@ -15,17 +13,14 @@ from gateway.field.line.arbiter import Priority
 from gateway.field.meter.meter import Meter
 from gateway.field.writes.entries import meaning
 from gateway.field.writes.sender import Sender
-from gateway.inputs.errors import InputError, quote, suggest
-from gateway.inputs.files import decimal_number
+from gateway.inputs.errors import InputError, quote
 from gateway.profiles import values
-from gateway.profiles.points import Format, Point, Type
 from gateway.profiles.writing import Changes
 from gateway.store import StoreError, open_writer
 from gateway.store.journal import Journal
 from gateway.store.records import Write
 
 _T = TypeVar("_T")
-_STATES = {"true": True, "on": True, "false": False, "off": False}
 
 yes_option = click.option("--yes", "-y", is_flag=True, help="Do not ask first.")
 
@@ -108,38 +103,3 @@ def assignments(arguments: Iterable[str]) -> list[tuple[str, str]]:
             raise InputError(f"{quote(name)} has no value; write it as in {name}=1.5")
         pairs.append((name, given))
     return pairs
-
-
-def parse_value(point: Point, text: str) -> bytes:
-    """The raw value for what a user typed: a number, on or off, a label, or text. Raises ValueError."""
-    word = text.strip().lower()
-    if point.type.textual:
-        if not text.isprintable() or not (text.isascii() or point.type is Type.UCS2):
-            raise ValueError(f"{point.name} takes plain ASCII text, not {quote(text)}")
-        return values.encode(point, text)
-    if point.type is Type.BOOL and word in _STATES:
-        return values.encode(point, _STATES[word] != (point.format is Format.INVERTED))
-    if point.format is Format.INVERTED:
-        raise ValueError(f"{point.name} holds 0 for on, so a number could mean either; write on or off")
-    try:
-        number = int(word, 16) if word.startswith("0x") else decimal_number(word)
-    except ValueError:
-        if not point.labels:
-            raise
-        number = _labelled(point, word)
-    return values.encode(point, number)
-
-
-def _labelled(point: Point, names: str) -> int:
-    """An enumeration's label, or the labels of a bit field with commas between them."""
-    labels = {label.name.lower(): label for label in point.labels if label.value is not None}
-    chosen = []
-    for name in map(str.strip, names.split(",") if point.format is Format.BITS else [names]):
-        if name not in labels:
-            raise ValueError(f"{point.name} has no value {quote(name)}; {suggest(name, labels)}")
-        chosen.append(labels[name])
-    word = functools.reduce(operator.or_, (label.value or 0 for label in chosen))
-    for label in chosen:
-        if label.mask and word & label.mask != label.value:
-            raise ValueError(f"{label.name} cannot be combined with the others; choose one")
-    return word

@@ -4,13 +4,14 @@ import time
 
 import click
 
-from gateway.cli.changing import change, parse_value, propose_points, who, write_points, yes_option
+from gateway.cli.changing import change, propose_points, who, write_points, yes_option
 from gateway.cli.common import print_table, shown
 from gateway.cli.target import Target, target_options
 from gateway.field.meter.meter import Meter
 from gateway.field.point_types import read_parameters, read_values, steps_to_set
 from gateway.field.writes.sender import Sender
 from gateway.inputs.errors import InputError, quote, suggest
+from gateway.profiles.new_values import parse_value
 from gateway.profiles.point_types import Kind, Parameter, PointType, find_point_type, point_types
 from gateway.profiles.points import Format
 from gateway.profiles.values import Value, number

@@ -53,7 +53,7 @@ class Target:
         """Open the port, identify the meter, do the job, and close the port."""
 
         async def session() -> _T:
-            async with open_meter(self.device, print_frame if self.trace else None) as meter:
+            async with open_meter(self.device, self.site, print_frame if self.trace else None) as meter:
                 return await job(meter)
 
         start_logging(logging.WARNING)

@@ -2,9 +2,10 @@
 
 import click
 
-from gateway.cli.changing import assignments, change, parse_value, propose_points, write_points, yes_option
+from gateway.cli.changing import assignments, change, propose_points, write_points, yes_option
 from gateway.cli.target import Target, target_options
 from gateway.inputs.errors import InputError
+from gateway.profiles.new_values import parse_value
 from gateway.profiles.points import Point
 from gateway.profiles.writing import find_writable
 

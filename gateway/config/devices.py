@@ -66,7 +66,7 @@ class DeviceResolver:
             profile=self._profile,
             addressing=self._addressing,
             address=table.address,
-            meter_id=table.meter_id,
+            meter_id=self._meter_id(),
             unit=table.address if table.unit is None else table.unit,
             zone=table.timezone or zone,
             poll=table.poll,
@@ -104,6 +104,17 @@ class DeviceResolver:
         with blamed(f"{self._place}.dialect"):
             check_logs(dialect, self._profile.layouts)
         return dialect
+
+    def _meter_id(self) -> str | None:
+        if self._table.meter_id is None:
+            return None
+        wanted, point = self._table.meter_id.strip(), self._profile.points.get("meter_id")
+        size = point.size if point and point.type.textual else 0
+        self._require("meter_id", size, f"{self._profile.name} has no meter id; remove the key")
+        self._require("meter_id", wanted, "a blank id proves nothing; give the meter one, or remove the key")
+        too_long = f"{quote(wanted)} is longer than the {size} characters that the meter holds"
+        self._require("meter_id", len(wanted) <= size, f"{too_long}; `wellgate read` shows its id")
+        return wanted
 
     def _require(self, key: str, holds: object, message: str) -> None:
         if not holds:

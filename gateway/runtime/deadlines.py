@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 from gateway.runtime.problems import Problems
 
+_LOOK_AGAIN = 5.0
+_GRACE_LOOKS = 4
+
 
 class Cause(NamedTuple):
     text: str
@@ -16,6 +19,7 @@ class Deadline:
     """`work` begins the problem's text, as in "no live poll has succeeded".
 
     `otherwise` gives the cause when no failure was noted since the last success: the work never got its turn.
+    While `explained` is true another problem already says why, and a second is not raised.
     """
 
     def __init__(
@@ -26,6 +30,7 @@ class Deadline:
         work: str,
         seconds: float,
         otherwise: Callable[[], Cause],
+        explained: Callable[[], bool] = lambda: False,
     ) -> None:
         self._problems = problems
         self._key = subject, kind
@@ -37,6 +42,14 @@ class Deadline:
         self._cause: Cause | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._overdue = False
+        self._explained = explained
+        self._was_explained = False
+        self._grace = 0
+        """Looks that are left, once the other problem has gone, for the work to catch up in."""
+
+    @property
+    def overdue(self) -> bool:
+        return self._overdue
 
     def start(self) -> None:
         """There is work to do. If the time is already running, it runs on."""
@@ -52,6 +65,8 @@ class Deadline:
     def done(self) -> None:
         """The work has succeeded, and none is due until the next `start`."""
         self._due = self._cause = None
+        self._grace = 0
+        self._was_explained = False
         if self._overdue:
             self._overdue = False
             self._problems.clear(*self._key)
@@ -76,9 +91,15 @@ class Deadline:
         if self._due > self._loop.time() + 1e-3:
             self._timer = self._loop.call_at(self._due, self._check)
             return
-        self._overdue = True
-        self._report()
-        self._timer = self._loop.call_later(self._seconds, self._check)  # The cause may change.
+        self._timer = self._loop.call_later(min(self._seconds, _LOOK_AGAIN), self._check)
+        if not self._overdue and self._explained():
+            self._grace = self._grace if self._was_explained else _GRACE_LOOKS
+            self._was_explained = True
+        elif self._grace:
+            self._grace -= 1
+        else:
+            self._overdue = True
+            self._report()
 
     def _report(self) -> None:
         text, cure = self._cause or self._otherwise()

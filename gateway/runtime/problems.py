@@ -43,14 +43,24 @@ class Problems:
         )
         if known and key not in self._unlogged:
             return False
-        # A fault that comes and goes would otherwise fill the log, and the log is on flash.
-        recent, now = self._logged.setdefault(key, deque(maxlen=_FLAPS)), time.monotonic()
-        if len(recent) == _FLAPS and now - recent[0] < _FLAP_WINDOW:
+        if not self._may_log(key):
             self._unlogged.add(key)
             return False
-        recent.append(now)
         self._unlogged.discard(key)
         log.warning("%s: %s%s", subject, text, f"; {cure}" if cure else "")
+        return True
+
+    def log_news(self, subject: str, kind: str, text: str) -> None:
+        """Log something that is no fault, and may repeat."""
+        if self._may_log((subject, kind)):
+            log.info("%s: %s", subject, text)
+
+    def _may_log(self, key: tuple[str, str]) -> bool:
+        """A fault that comes and goes would otherwise fill the log, and the log is on flash."""
+        recent, now = self._logged.setdefault(key, deque(maxlen=_FLAPS)), time.monotonic()
+        if len(recent) == _FLAPS and now - recent[0] < _FLAP_WINDOW:
+            return False
+        recent.append(now)
         return True
 
     def clear(self, subject: str, kind: str) -> None:

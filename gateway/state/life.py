@@ -31,8 +31,8 @@ class Event(Enum):
     CONTRADICTED = auto()
     VALUES_CAME = auto()
     POLL_FAILED = auto()
-    NOT_ASKED = auto()
-    """`stale_after` has gone by with no reply, but no request went unanswered either."""
+    AGED = auto()
+    """`stale_after` has gone by with no values, but not in silence: the line is busy, or the poll long."""
     SILENT = auto()
     """`stale_after` has gone by with no reply, though it was asked."""
 
@@ -61,19 +61,19 @@ TRANSITIONS: dict[Stage, dict[Event, Stage]] = {
     Stage.ONLINE: {
         Event.POLL_FAILED: Stage.RETRYING,
         Event.CONTRADICTED: Stage.IN_DOUBT,
-        Event.NOT_ASKED: Stage.IDENTIFIED,
+        Event.AGED: Stage.IDENTIFIED,
         Event.SILENT: Stage.OFFLINE,
     },
     Stage.RETRYING: {
         Event.ANSWERED: Stage.ONLINE,
         Event.CONTRADICTED: Stage.IN_DOUBT,
-        Event.NOT_ASKED: Stage.OFFLINE,
+        Event.AGED: Stage.OFFLINE,
         Event.SILENT: Stage.OFFLINE,
     },
     Stage.IN_DOUBT: {
         Event.PASSED: Stage.ONLINE,
         Event.MISMATCHED: Stage.WRONG_METER,
-        Event.NOT_ASKED: Stage.IDENTIFYING,
+        Event.AGED: Stage.IDENTIFYING,
         Event.SILENT: Stage.OFFLINE,
     },
     Stage.WRONG_METER: {Event.PASSED: Stage.IDENTIFIED},

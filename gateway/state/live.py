@@ -87,8 +87,7 @@ class DeviceState:
         self._stale: set[Point] = set()
         self._updated = False
         """Whether it holds values that are not yet too old."""
-        self._missed = False
-        """Whether a request has gone unanswered since values last came."""
+        self._answered_at = self._missed_at = -math.inf
 
     # For the outputs
 
@@ -143,7 +142,7 @@ class DeviceState:
         self.refused.difference_update(raws)
         self._stale.difference_update(raws)
         self.touch()
-        self._updated, self._missed = True, False
+        self._updated = True
         if self._watch is None:
             self._watch = self._loop.call_at(self.heard_at + self.device.stale_after, self._check_ages)
         for derive in self.on_update.values():
@@ -176,9 +175,11 @@ class DeviceState:
             if self.status is not Status.ONLINE:
                 self.announce(())
 
-    def note_miss(self) -> None:
-        """A request to the meter went unanswered."""
-        self._missed = True
+    def note_request(self, *, answered: bool) -> None:
+        if answered:
+            self._answered_at = self._loop.time()
+        else:
+            self._missed_at = self._loop.time()
 
     def advance(self, event: Event) -> None:
         """Move the meter's life on. The caller announces a change of status."""
@@ -237,7 +238,8 @@ class DeviceState:
             self.readings = {p: r._replace(due=-math.inf) for p, r in self.readings.items()}
             self._stale, self._updated = set(self.readings), False
             self.reason = self.reason or f"no reply for {limit:g} s"
-            self.advance(Event.SILENT if self._missed else Event.NOT_ASKED)
+            silent = self._answered_at <= overdue and self._missed_at > self._answered_at
+            self.advance(Event.SILENT if silent else Event.AGED)
             self.touch()
             self.announce(self.points)
             return

@@ -32,6 +32,10 @@ class Framing(StrEnum):
         """Characters on the wire for a PDU of this length."""
         return pdu_size + 3 if self is Framing.RTU else 2 * pdu_size + 7
 
+    def data_bytes(self, frame_size: int) -> int:
+        """How many a read's reply of so many characters carries."""
+        return (frame_size - self.frame_size(2)) // (self.frame_size(1) - self.frame_size(0))
+
     def show(self, frame: bytes) -> str:
         """A frame as a technician would write it down."""
         if self is Framing.RTU:

@@ -31,6 +31,8 @@ class Request:
     """For a write: its reply, to the byte."""
     exclusive: bool = field(default=False, compare=False)
     """Asking changes the meter, so even an earlier copy's reply must not pass for this one's."""
+    may_be_refused: bool = field(default=False, compare=False)
+    """It asks whether the meter has a register at all, so an exception is not counted as a fault."""
 
     @property
     def function(self) -> int:

@@ -50,6 +50,9 @@ class MemoryLink:
     async def send(self, frame):
         self._line.receive(frame)
 
+    def unsent(self):
+        return 0
+
     async def close(self):
         self._line.send = lambda data: None
 

@@ -21,10 +21,6 @@ _REST = 60.0
 class Unusable(LineError):
     """The meter does not hold a group that can be served."""
 
-    def __init__(self, text: str, cure: str) -> None:
-        self.cure = cure
-        super().__init__(text)
-
 
 class GroupOnMeter(ABC):
     def __init__(self, meter: Meter, tables: Tables, name: str, entries: tuple[Point, ...]) -> None:

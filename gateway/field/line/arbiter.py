@@ -12,7 +12,10 @@ LONGEST_PROBE_INTERVAL = 60.0
 _PROBE_REST = 10.0
 """A failed probe rests all probes for this many times its length, which keeps them under a tenth."""
 _LIVE_RUN = 4
-"""On an overloaded line, lesser work gets a turn after this many live ones."""
+"""Lesser work gets a turn after this many others, once the line is overloaded or it has waited long."""
+_LONG_WAIT = 5.0
+_WRITE_BURST = 2.0
+"""Writes go first for this many seconds in a row. After that they get half of the line while others wait."""
 _LINGER = 0.5
 """A woken radio group is kept this long for a job that is between two requests."""
 _LOAD_SECONDS = 30.0
@@ -36,6 +39,7 @@ class Ticket:
     """When the work began. A poll's requests share it, so a poll is finished before a later one starts."""
     number: int
     group: int | None = field(compare=False)
+    queued_at: float = field(compare=False)
     granted: asyncio.Future[None] = field(compare=False)
 
 
@@ -53,11 +57,14 @@ class Arbiter:
         self._granted_at = self._released_at = self._loop.time()
         self._probes_rest_until = -math.inf
         self._live_run = 0
+        self._write_credit = _WRITE_BURST
         self._group = ASLEEP
         self._group_kept_until = self._group_lingers_until = -math.inf
 
     async def acquire(self, priority: Priority, since: float, group: int | None) -> None:
-        ticket = Ticket(priority, since, next(self._numbers), group, self._loop.create_future())
+        ticket = Ticket(
+            priority, since, next(self._numbers), group, self._loop.time(), self._loop.create_future()
+        )
         self._waiting.append(ticket)
         self._grant_soon()
         try:
@@ -76,6 +83,8 @@ class Arbiter:
         state.busy_seconds += held
         if ticket.priority is Priority.PROBE and not answered:
             self._probes_rest_until = now + _PROBE_REST * held
+        earned = self._granted_at - self._released_at + (-held if ticket.priority is Priority.WRITE else held)
+        self._write_credit = max(-_WRITE_BURST, min(self._write_credit + earned, _WRITE_BURST))
         state.load *= math.exp((self._released_at - now) / _LOAD_SECONDS)
         state.load += 1 - math.exp(-held / _LOAD_SECONDS)
         self._released_at = now
@@ -97,15 +106,21 @@ class Arbiter:
     def _grant(self) -> None:
         now = self._loop.time()
         waiting = [ticket for ticket in self._waiting if not ticket.granted.cancelled()]
-        ready = self._by_radio([ticket for ticket in waiting if self._allowed(ticket, waiting, now)], now)
+        allowed = [ticket for ticket in waiting if self._allowed(ticket, waiting, now)]
+        if self._write_credit <= 0:
+            others = [t for t in allowed if t.priority is not Priority.WRITE and t.group != ASLEEP]
+            allowed = others or allowed
+        ready = self._by_radio(allowed, now)
         if not ready:
             self._timer = self._loop.call_later(_LINGER / 2, self._grant) if waiting else None
             return
         ticket = min(ready)
-        if ticket.priority is Priority.LIVE and self.overloaded and self._live_run >= _LIVE_RUN:
-            lesser = (other for other in ready if other.priority > Priority.LIVE)
-            ticket = min(lesser, key=lambda other: other.since, default=ticket)
-        self._live_run = 0 if ticket.priority > Priority.LIVE else self._live_run + 1
+        if ticket.priority >= Priority.LIVE and self._live_run >= _LIVE_RUN:
+            lesser = (other for other in ready if other.priority > ticket.priority)
+            due = (other for other in lesser if self.overloaded or now > other.queued_at + _LONG_WAIT)
+            ticket = min(due, key=lambda other: other.since, default=ticket)
+        is_lowest = ticket.priority > Priority.LIVE and ticket.priority == max(t.priority for t in ready)
+        self._live_run = 0 if is_lowest or ticket is not min(ready) else self._live_run + 1
         self._waiting.remove(ticket)
         self._holder, self._granted_at, self._timer = ticket, now, None
         ticket.granted.set_result(None)

@@ -59,6 +59,10 @@ class Echo:
             self._problems.report(self._subject, "echo", "the line echoes each request (local echo)", cure)
         return before + after
 
+    def too_soon(self, reply_size: int, seconds: float) -> bool:
+        """Whether a reply that took so long cannot have crossed this line's wire since the request."""
+        return self._paced >= _PACED_REPLIES and seconds < reply_size * self._character
+
     def answered(self, reply_size: int, seconds: float) -> None:
         """A reply of so many characters was whole this long after its request began."""
         self._paced = self._paced + 1 if seconds >= (len(self.frame) + reply_size) * self._character else 0

@@ -11,6 +11,8 @@ from enum import Enum, auto
 
 from gateway.wire.requests import Request, is_exception
 
+_DOUBLED_WITHIN = 2.0
+
 
 class Verdict(Enum):
     ANSWER = auto()
@@ -33,6 +35,8 @@ class Entry:
     expires: float
     maybe_answered: bool = False
     """It got a reply equal to the one before. If that was a copy, its own is still to come."""
+    twinned: bool = False
+    """A reply that fits it was set aside, since it equalled the one before."""
 
 
 class Ledger:
@@ -61,8 +65,44 @@ class Ledger:
         others = (other for other in self._entries if not (refusing and other.maybe_answered))
         return any(request.resembles(other.request) and not _alike(other, entry) for other in others)
 
-    def follows_refusal(self, entry: Entry, now: float) -> bool:
-        """Whether an exception to this request would look like a copy of the last reply."""
+    def clear_at(self, entry: Entry) -> float:
+        """When waiting alone will have ended a request's doubt, if `forget_copies` is called then."""
+        request = entry.request
+        if request.exclusive:
+            rivals = [other for other in self._entries if other.request.function == request.function]
+        else:
+            rivals = [other for other in self._entries if request.resembles(other.request)]
+        times = [
+            other.expires - self._memory * _got_equal_reply(other)
+            for other in rivals
+            if request.exclusive or _got_equal_reply(other) or not _alike(other, entry)
+        ]
+        return max(times, default=-math.inf)
+
+    def forget_copies(self, now: float) -> None:
+        """For a meter that no clearing read can be found for, lest a steady value stall it.
+
+        A reply that equalled the one before was the true one, if no other came within the timeout.
+        """
+        self._entries = [
+            entry
+            for entry in self._entries
+            if not _got_equal_reply(entry) or now < entry.expires - self._memory
+        ]
+        self._last = b""
+
+    def expects(self, reply: bytes, now: float) -> bool:
+        """Whether a request that is surely unanswered could produce it, or it is the last reply doubled."""
+        self._expire(now)
+        doubled = reply == self._last and now < self._last_expires - self._memory + _DOUBLED_WITHIN
+        return doubled or any(
+            entry.request.answered_by(reply) and not entry.maybe_answered for entry in self._entries
+        )
+
+    def refusal_in_doubt(self, entry: Entry, now: float) -> bool:
+        """Whether an exception to this request would be set aside, so that clearing first saves time."""
+        if entry.request.may_be_refused and self._entries:
+            return True
         last = self._last_answered
         refused = bool(self._last) and is_exception(self._last) and entry.request.answered_by(self._last)
         return refused and now <= self._data_expires and not (last and _same_read(last, entry))
@@ -86,6 +126,7 @@ class Ledger:
             verdict = Verdict.ANSWER
         else:
             verdict = Verdict.TWIN if repeated else Verdict.AMBIGUOUS
+            current.twinned = repeated
         if fitting and not repeated:
             self._write_off(fitting)
         if current and verdict is Verdict.ANSWER:
@@ -128,6 +169,10 @@ class Ledger:
             self._entries = [entry for entry in self._entries if entry.expires > now]
         if now > self._last_expires:
             self._last = b""
+
+
+def _got_equal_reply(entry: Entry) -> bool:
+    return entry.maybe_answered or entry.twinned
 
 
 def _same_read(earlier: Entry, later: Entry) -> bool:

@@ -10,21 +10,27 @@ from gateway.field.line.echo import Echo
 from gateway.field.line.links import Connector, Link, open_link
 from gateway.field.line.master import Master, Tracer
 from gateway.field.line.radio import Radios
+from gateway.field.line.strays import Strays
 from gateway.profiles import values
 from gateway.runtime.backoff import Backoff
+from gateway.runtime.deadlines import Cause
 from gateway.runtime.problems import Problems
 from gateway.runtime.tasks import Tasks
 from gateway.state.live import DeviceState
 from gateway.state.traffic import LineState
-from gateway.wire.errors import LinkDown, NoAnswer, PortBusy, Silence
+from gateway.wire.errors import LinkDown, NoAnswer, PortBusy, Silence, Stalled
 
 LISTEN_TIMEOUT = "listen_timeout"
 _FIRST_REOPEN, _SLOWEST_REOPEN = 0.25, 4.0
+_STEADY = 1.0
+_LESS_LOAD = "cure any timeouts, or poll less often or fewer points (`wellgate check` shows the load)"
 _SILENCES = 3
 """So many requests in a row with not a byte in return, to as many meters, suggest a half-open connection."""
 
 
 class Line:
+    """One port, and the meters on it."""
+
     def __init__(
         self,
         state: LineState,
@@ -35,7 +41,8 @@ class Line:
         self.state = state
         self.settings = state.settings
         self.echo = Echo(self.settings, state.subject, problems)
-        self.master = Master(self.settings, self.echo, tracer)
+        self._strays = Strays(state.subject, problems)
+        self.master = Master(self.settings, self.echo, self._strays, tracer)
         self.arbiter = Arbiter(state)
         self.members: list[DeviceState] = []
         self.opened = asyncio.Event()
@@ -46,7 +53,11 @@ class Line:
         self._origin = self._loop.time()
         self._tasks = Tasks(state.subject, problems)
         self._link: Link | None = None
-        self._radios: Radios | None = None
+        self._radios = Radios(self.settings, self.master, self._listen_timeout)
+        self._has_radios = self._stalled = False
+        self._opened_at = -math.inf
+        self._reopening = False
+        """The connection has ended after doing its work, so the next is expected at once."""
         self._silent: list[DeviceState] = []
         self._relief: asyncio.TimerHandle | None = None
 
@@ -57,7 +68,7 @@ class Line:
         """Open the port once, for a command that should fail rather than wait. Raises LinkDown."""
         self.master.link_lost.clear()
         self._link = self.master.link = await self._connect(self.settings, self.master)
-        self.state.up = True
+        self.state.up, self._opened_at, self._reopening = True, self._loop.time(), False
         self._problems.clear(self.state.subject, "port")
         if self._link.shortfall:
             cure = "use an adapter that has it, or remove rs485, rts_lead and rts_tail"
@@ -70,10 +81,45 @@ class Line:
         await self._tasks.stop()
         if self._relief:
             self._relief.cancel()
-        if self._radios and self._radios.awake.is_set():
+        self._strays.close()
+        if self._radios.awake.is_set():
             with contextlib.suppress(LinkDown):
                 await self._radios.sleep()
         await self._close()
+
+    def join(self, meter: DeviceState) -> None:
+        """Every meter acts on a broadcast, so it goes only to an address that is the selection for all."""
+        self.members.append(meter)
+        devices = [member.device for member in self.members if member.device.dialect.radio_groups]
+        if addresses := {device.addressing.radio_select for device in devices}:
+            self._radios.set_address(addresses.pop() if len(addresses) == 1 else None)
+        if meter.device.radio_group and not self._has_radios:
+            self._has_radios = True
+            self._tasks.start("radios", self._put_to_sleep)
+
+    def leave(self, meter: DeviceState) -> None:
+        self.members.remove(meter)
+        self.count_responsive()
+
+    @property
+    def has_time(self) -> bool:
+        """Whether it can carry checks beyond those that are needed."""
+        return self.state.load < 0.5 and not self.arbiter.overloaded
+
+    async def require_port(self) -> None:
+        """Wait out the moment in which a converter that closes its connections is connected to anew."""
+        if self.master.link is None and (self._reopening or (self._link and self._was_useful())):
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(self.settings.timeout):
+                    await self.opened.wait()
+        if self.master.link is None:
+            raise LinkDown(self.master.why_down)
+
+    def why_waiting(self) -> Cause:
+        """For work that is overdue with no failure of its own."""
+        if self.master.link is None:
+            return Cause(self.master.why_down, LinkDown.cure)
+        return Cause(f"{self.state.subject} is busy with other work", _LESS_LOAD)
 
     def next_tick(self, period: float) -> float:
         """All meters keep to one grid, so work that is due together wakes the CPU, and a radio, once."""
@@ -88,18 +134,28 @@ class Line:
         group = meter.device.radio_group
         await self.arbiter.acquire(priority, since, group)
         began, answered = self._loop.time(), True
+        self.master.has_time = self.has_time
         try:
             if group:
-                await self._radios_for(meter).select(group)
+                await self.require_port()
+                await self._radios.select(group)
             yield
         except NoAnswer as error:
             answered = isinstance(error, LinkDown)
+            if isinstance(error, Stalled):
+                self._stalled = True
+                self._problems.report(
+                    self.state.subject, "output", f"its output is stalled: {error}", error.cure
+                )
             if isinstance(error, Silence) and self.master.heard_at < began:
                 self._note_silence(meter)
             raise
         finally:
             if self.master.heard_at >= began:
                 self._silent.clear()
+            if self._stalled and self.master.answered_at >= began:
+                self._stalled = False
+                self._problems.clear(self.state.subject, "output")
             self.arbiter.release(answered=answered)
 
     def count_responsive(self) -> None:
@@ -116,8 +172,7 @@ class Line:
             text = (
                 f"overloaded: polls asked for every {period:g} s take {took:.2g} s, so its meters take turns"
             )
-            cure = "cure any timeouts, or poll less often or fewer points (`wellgate check` shows the load)"
-            self._problems.report(self.state.subject, "overload", text, cure)
+            self._problems.report(self.state.subject, "overload", text, _LESS_LOAD)
 
     def _relieve(self) -> None:
         self.arbiter.overloaded = False
@@ -126,23 +181,29 @@ class Line:
     async def _keep_open(self) -> None:
         backoff = Backoff(_FIRST_REOPEN, _SLOWEST_REOPEN)
         while True:
-            began, replies = self._loop.time(), self._replies()
             try:
                 await self.open()
                 await self.master.link_lost.wait()
+                self._reopening = self._was_useful()
                 await self._close()
             except LinkDown as error:
                 self.master.why_down = str(error)
-                self._problems.report(self.state.subject, "port", str(error), self._cure(error))
-                for meter in self.members:
-                    meter.fail(str(error))
-            # A connection that carried replies was no failed attempt, however soon it ended.
-            if self._replies() > replies or self._loop.time() - began > 2 * _SLOWEST_REOPEN:
-                backoff.reset()
+                # A converter that has just closed a connection may need a moment before it takes the next.
+                if not self._reopening or backoff.failures:
+                    self._reopening = False
+                    self._problems.report(self.state.subject, "port", str(error), self._cure(error))
+                    for meter in self.members:
+                        meter.fail(str(error))
+            else:
+                if self._reopening:
+                    backoff.reset()
+                    continue
             await backoff.wait()
 
-    def _replies(self) -> int:
-        return sum(meter.traffic.counters.replies for meter in self.members)
+    def _was_useful(self) -> bool:
+        """A connection that carried a reply, or lasted a while, was no failed attempt."""
+        lasted = self._loop.time() - self._opened_at > _STEADY
+        return lasted or self.master.answered_at >= self._opened_at
 
     def _cure(self, error: LinkDown) -> str:
         if isinstance(error, PortBusy):
@@ -164,14 +225,8 @@ class Line:
             self._silent.clear()
             self.master.lost("no meter answers, so connecting anew")
 
-    def _radios_for(self, meter: DeviceState) -> Radios:
-        if self._radios is None:
-            address = meter.device.addressing.radio_select
-            radios = self._radios = Radios(self.settings, self.master, address, self._listen_timeout)
-            self._tasks.start("radios", lambda: self._put_to_sleep(radios))
-        return self._radios
-
-    async def _put_to_sleep(self, radios: Radios) -> None:
+    async def _put_to_sleep(self) -> None:
+        radios = self._radios
         while True:
             await radios.awake.wait()
             await self.arbiter.acquire(Priority.LIVE, self._loop.time(), ASLEEP)

@@ -6,6 +6,7 @@ import errno
 import hashlib
 import os
 import socket
+import struct
 import sys
 from collections.abc import Awaitable, Callable
 from typing import Protocol
@@ -17,7 +18,11 @@ from serial_asyncio_fast import connection_for_serial
 from gateway.config.line import LineSettings
 from gateway.inputs.endpoints import Endpoint
 from gateway.runtime.sockets import keep_alive
-from gateway.wire.errors import LinkDown, PortBusy
+from gateway.wire.errors import LinkDown, PortBusy, Stalled
+
+if sys.platform != "win32":
+    import fcntl
+    import termios
 
 _CONNECT_SECONDS = 10.0
 
@@ -34,7 +39,11 @@ class Link(Protocol):
 
     async def send(self, frame: bytes) -> None: ...
 
-    async def close(self) -> None: ...
+    def unsent(self) -> int:
+        """Bytes that were handed to `send`, and are not known to have left."""
+
+    async def close(self) -> None:
+        """Whatever is unsent is thrown away, so that it cannot reach a meter later."""
 
 
 Connector = Callable[[LineSettings, Receiver], Awaitable[Link]]
@@ -82,6 +91,19 @@ class _Stream(asyncio.Protocol):
             raise LinkDown("the port is closed")
         self._transport.write(frame)
 
+    def unsent(self) -> int:
+        if self._transport is None or self._transport.is_closing():
+            return 0
+        waiting = self._transport.get_write_buffer_size()
+        if sys.platform != "win32":
+            with contextlib.suppress(OSError):
+                waiting += struct.unpack("i", fcntl.ioctl(self._fileno(), termios.TIOCOUTQ, bytes(4)))[0]
+        return waiting
+
+    def _fileno(self) -> int:
+        assert self._transport
+        return int(self._transport.get_extra_info("socket").fileno())
+
     async def close(self) -> None:
         if self._transport:
             if not self._transport.is_closing():
@@ -100,6 +122,9 @@ class _SocketLink(_Stream):
                 lambda: self, *settings.server
             )
         keep_alive(self._transport)
+        # With no lingering, a close is a reset, also when the gateway is killed: the kernel sends no more.
+        no_linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+        self._transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
 
     async def close(self) -> None:
         if self._claim:
@@ -135,6 +160,7 @@ class _SerialLink(_Stream):
         )
         port.port, port.rts = settings.port, not (settings.keyed or settings.rs485)
         port.open()
+        _set_exclusive(port, True)
         try:
             if settings.rs485:
                 port.rs485_mode = serial.rs485.RS485Settings(
@@ -147,14 +173,40 @@ class _SerialLink(_Stream):
             port.rs485_mode = None
         return port
 
+    def _fileno(self) -> int:
+        return self._port.fileno()
+
+    async def close(self) -> None:
+        if self._transport and not self._transport.is_closing():
+            if self.unsent():
+                with contextlib.suppress(Exception):  # termios has errors of its own
+                    self._port.reset_output_buffer()
+            _set_exclusive(self._port, False)
+        await super().close()
+
+    async def _write(self, frame: bytes) -> None:
+        """pyserial spins for as long as a port takes no bytes, which would stop every other line."""
+        if sys.platform == "win32" or self._transport is None or self._transport.is_closing():
+            return await super().send(frame)
+        try:
+            if os.write(self._fileno(), frame) < len(frame):
+                raise BlockingIOError
+        except BlockingIOError:
+            with contextlib.suppress(termios.error):
+                self._port.reset_output_buffer()
+            raise Stalled(f"{self._settings.port} takes no more bytes") from None
+        except OSError as error:
+            self._receiver.lost(str(error))
+            raise LinkDown(f"lost {self._settings.port}: {error}") from None
+
     async def send(self, frame: bytes) -> None:
         if not self._keyed:
-            return await super().send(frame)
+            return await self._write(frame)
         settings = self._settings
         try:
             self._port.rts = True
             await asyncio.sleep(settings.rts_lead or 0)
-            await super().send(frame)
+            await self._write(frame)
             # By the clock, not by draining: many USB adapters report an empty buffer too early.
             await asyncio.sleep(len(frame) * settings.timing.character + (settings.rts_tail or 0))
         except OSError as error:
@@ -162,3 +214,10 @@ class _SerialLink(_Stream):
         finally:
             with contextlib.suppress(OSError):
                 self._port.rts = False
+
+
+def _set_exclusive(port: serial.Serial, exclusive: bool) -> None:
+    """pyserial's lock stops only programs that ask for it. This stops all but root's."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):
+            fcntl.ioctl(port.fileno(), termios.TIOCEXCL if exclusive else termios.TIOCNXCL)

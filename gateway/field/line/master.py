@@ -4,14 +4,28 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gateway.config.line import LineSettings
 from gateway.field.line.echo import Echo
 from gateway.field.line.ledger import Entry, Ledger, Verdict
 from gateway.field.line.links import Link
+from gateway.field.line.strays import RecentReplies, Strays
 from gateway.state.traffic import Traced, Traffic
-from gateway.wire.errors import Ambiguous, Garbled, LinkDown, NoAnswer, Refused, Silence, WrongLength
+from gateway.wire.errors import (
+    Ambiguous,
+    CutOff,
+    Garbled,
+    LinkClosed,
+    LinkDown,
+    NoAnswer,
+    Refused,
+    Silence,
+    Stalled,
+    TwoReplies,
+    WrongConfirmation,
+    WrongLength,
+)
 from gateway.wire.framing import Frame, find_reply
 from gateway.wire.requests import BROADCAST, Request, is_exception, reply_data
 
@@ -21,6 +35,9 @@ _LONGEST_FRAME = 530
 _MOST_TIMEOUTS = 10
 """A reply that keeps trickling in gets this many timeouts in all."""
 _LEAST_PATIENCE = 0.05
+_NETWORK_JITTER = 0.02
+_HEAD = 3
+"""Characters by which the start of a frame is known."""
 _REMARKS = {
     Verdict.ANSWER: "",
     Verdict.AMBIGUOUS: "set aside, as it may answer an earlier request",
@@ -39,6 +56,11 @@ class Peer:
     traffic: Traffic
     meter: object
     """Stands for the meter itself, which keeps its order of replies when a reload gives it a new Peer."""
+    recent: RecentReplies = field(default_factory=RecentReplies)
+    lag: float = 0.0
+    """What its last reply took, beyond the time on the wire."""
+    on_second_reply: Callable[[], None] = lambda: None
+    """Called when a reply that was believed turns out to have had a rival."""
 
 
 @dataclass(eq=False, slots=True)
@@ -50,20 +72,33 @@ class _Exchange:
     deadline: float
     failure: NoAnswer | None = None
     twin: bool = False
+    begun: bool = False
+    """What has come so far ends in the start of a frame."""
+    reply: bytes = b""
+    """The ledger's choice, which is held until no second reply has followed."""
+    head: bytes = b""
     timer: asyncio.TimerHandle | None = None
 
 
 class Master:
     """The caller makes sure that only one request is under way at a time."""
 
-    def __init__(self, settings: LineSettings, echo: Echo, tracer: Tracer | None = None) -> None:
+    def __init__(
+        self, settings: LineSettings, echo: Echo, strays: Strays, tracer: Tracer | None = None
+    ) -> None:
         self.link: Link | None = None
         self.link_lost = asyncio.Event()
         self.why_down = f"{settings.port} is not open yet"
-        self.heard_at = -math.inf
+        self.heard_at = self.answered_at = -math.inf
+        self.has_time = False
+        """Whether the line is idle enough to listen for a second reply after each."""
         self._settings = settings
         self._timing = settings.timing
         self._echo = echo
+        self._strays = strays
+        self._settle = max(self._timing.gap, _NETWORK_JITTER if settings.server else 0)
+        self._stuck = False
+        self._previous: _Exchange | None = None
         self._tracer = tracer
         self._loop = asyncio.get_running_loop()
         self._peers: dict[int, Peer] = {}
@@ -89,20 +124,24 @@ class Master:
         self._peers[peer.address], self._current = peer, exchange
         peer.ledger.note(entry)
         peer.traffic.counters.requests += 1
+        reply: bytes | NoAnswer = Silence("given up")
         try:
             self._wait_until(exchange, exchange.deadline)
             await self._send(link, peer.address, request)
             reply = await exchange.outcome
         finally:
-            self._current = None
+            self._current, self._previous = None, exchange if isinstance(reply, bytes) else None
             if exchange.timer:
                 exchange.timer.cancel()
+            stalled = self._abandon(link, request, reply)
         if isinstance(reply, NoAnswer):
-            raise reply
-        if is_exception(reply):
+            raise stalled or reply
+        if is_exception(reply) and not request.may_be_refused:
             peer.traffic.counters.exceptions += 1
+        else:
+            peer.traffic.counters.replies += 1
+        if is_exception(reply):
             raise Refused(reply[1])
-        peer.traffic.counters.replies += 1
         return reply_data(reply)
 
     async def broadcast(self, request: Request) -> None:
@@ -125,17 +164,40 @@ class Master:
             self._buffer, self._searched = self._buffer[found.end :], 0
         self._buffer = self._buffer[-_LONGEST_FRAME:]
         self._searched = 0 if found.begun else len(self._buffer)
-        if found.begun and (exchange := self._current) and not exchange.failure:
+        exchange = self._current
+        if exchange is None or exchange.failure or exchange.outcome.done():
+            return
+        exchange.begun = found.begun and (not exchange.reply or _ends_in_start(self._buffer, exchange.head))
+        if exchange.begun:
             timeout = self._settings.timeout
             latest = exchange.sent + _MOST_TIMEOUTS * timeout
             exchange.deadline = max(exchange.deadline, min(self.heard_at + timeout, latest))
+        elif exchange.reply and exchange.deadline <= self.heard_at:
+            exchange.outcome.set_result(exchange.reply)
 
     def lost(self, reason: str) -> None:
         if self.link:
             self.link, self.why_down = None, f"lost {self._settings.port}: {reason}"
         self.link_lost.set()
         if self._current and not self._current.outcome.done():
-            self._current.outcome.set_result(LinkDown(self.why_down))
+            believed = not self._current.failure and self._current.reply
+            self._current.outcome.set_result(believed or LinkClosed(self.why_down))
+
+    def _abandon(self, link: Link, request: Request, outcome: bytes | NoAnswer) -> Stalled | None:
+        """A request that is given up must not go out later, from some buffer. Closing the port sees to that.
+
+        A read gets a second timeout first, since a poor network is often only slow.
+        """
+        was_stuck, self._stuck = self._stuck, False
+        if isinstance(outcome, bytes) or link is not self.link:
+            return None
+        self._stuck = link.unsent() > 0
+        if self._stuck and (was_stuck or request.exclusive):
+            self.lost("what is sent does not leave the box")
+            return Stalled(self.why_down)
+        if request.exclusive and self._settings.server and isinstance(outcome, Silence):
+            self.lost("a write went unanswered, so connecting anew")
+        return None
 
     async def _quiet_link(self) -> Link:
         """Wait out the frame gap. A line that never falls quiet is spoken on after one timeout."""
@@ -166,29 +228,68 @@ class Master:
             exchange = None
         if peer is None:
             self._trace(None, data, address=frame.address, pdu=frame.pdu, remark="not one of our meters")
+            self._strays.note(frame.address, ours=False)
             return
-        verdict = peer.ledger.judge(frame.pdu, exchange.entry if exchange else None, self.heard_at)
+        waiting = exchange if exchange and not exchange.reply else None
+        expected = peer.ledger.expects(frame.pdu, self.heard_at)
+        verdict = peer.ledger.judge(frame.pdu, waiting.entry if waiting else None, self.heard_at)
         self._trace(peer, data, address=frame.address, pdu=frame.pdu, remark=_REMARKS[verdict])
-        if exchange is None or not self._bears_on(exchange, verdict, frame.pdu):
-            peer.traffic.counters.late_replies += 1
+        if waiting and self._bears_on(waiting, verdict, frame.pdu, data):
+            return
+        peer.traffic.counters.late_replies += 1
+        if not expected:
+            self._strays.note(frame.address, ours=True)
+        if exchange and not waiting and _is_rival(exchange, frame.pdu):
+            exchange.failure = TwoReplies("two different replies came to one request, so neither counts")
+        elif not expected and (last := self._previous) and last.peer is peer and _is_rival(last, frame.pdu):
+            self._previous = None
+            if self.heard_at < last.sent + self._settings.timeout:
+                peer.on_second_reply()
 
-    def _bears_on(self, exchange: _Exchange, verdict: Verdict, reply: bytes) -> bool:
+    def _bears_on(self, exchange: _Exchange, verdict: Verdict, reply: bytes, frame: bytes) -> bool:
         """Act on a frame from the meter that was asked. False if it, or a twin before it, came late."""
         on_time = not exchange.twin
         exchange.twin = verdict is Verdict.TWIN
         if verdict is Verdict.ANSWER:
-            self._sent_until = -math.inf  # It has answered, so the request has left the wire.
-            self._echo.answered(self._settings.framing.frame_size(len(reply)), self.heard_at - exchange.sent)
-            exchange.outcome.set_result(reply)
+            if isinstance(exchange.failure, WrongLength | WrongConfirmation):
+                self._strays.note(exchange.peer.address, ours=True)  # So that one was not its reply.
+            self._hold(exchange, reply, frame)
         elif verdict in (Verdict.AMBIGUOUS, Verdict.TWIN):
-            said = f"its reply, {Refused(reply[1])}," if is_exception(reply) else "its reply"
-            self._give_up_soon(exchange, Ambiguous(f"{said} cannot be told from a late or doubled one"))
+            refusal = Refused(reply[1]) if is_exception(reply) else None
+            said = f"its reply, {refusal}," if refusal else "its reply"
+            text = f"{said} cannot be told from a late or doubled one"
+            self._give_up_soon(exchange, Ambiguous(text, refusal.cure if refusal else ""))
             return on_time and exchange.twin
-        elif verdict is Verdict.STRAY and (wrong := _wrong_length(exchange.entry.request, reply)):
+        elif verdict is Verdict.STRAY and (wrong := _misfit(exchange.entry.request, reply)):
             self._give_up_soon(exchange, wrong)
         else:
             return False
         return on_time
+
+    def _hold(self, exchange: _Exchange, reply: bytes, frame: bytes) -> None:
+        """Keep the reply back for as long as a second one is worth waiting for."""
+        peer, request, took = exchange.peer, exchange.entry.request, self.heard_at - exchange.sent
+        on_wire = self._timing.frame(len(request.pdu)) + self._timing.frame(len(reply))
+        suspect = self._strays.wary or self._echo.too_soon(len(frame), took)
+        if (
+            request.sizes
+            and not is_exception(reply)
+            and any(reply_data(reply))
+            and peer.recent.is_old(request.pdu, reply)
+        ):
+            suspect = True
+        if suspect:
+            usual = exchange.sent + on_wire + 2 * peer.lag
+            until = max(usual, self.heard_at + self._timing.frame(len(reply))) + _LEAST_PATIENCE
+        else:
+            until = self.heard_at + self._settle * self.has_time
+        peer.lag = max(0.0, took - on_wire, 0.5 * peer.lag) if not exchange.failure else peer.lag
+        peer.lag = min(peer.lag, self._settings.timeout / 2)
+        self._sent_until = -math.inf  # It has answered, so the request has left the wire.
+        self._echo.answered(len(frame), took)
+        self.answered_at = self.heard_at
+        exchange.reply, exchange.head, exchange.failure = reply, frame[:_HEAD], None
+        self._wait_until(exchange, until)
 
     def _give_up_soon(self, exchange: _Exchange, failure: NoAnswer) -> None:
         """That frame was probably the reply. Leave time for another, so as not to talk over it."""
@@ -209,11 +310,18 @@ class Master:
             self._wait_until(exchange, exchange.deadline)
             return
         counters, failure = exchange.peer.traffic.counters, exchange.failure
+        if exchange.reply and failure is None:
+            exchange.outcome.set_result(exchange.reply)
+            return
         if isinstance(failure, WrongLength):
             counters.wrong_lengths += 1
         elif failure is None and self._buffer:
             counters.bad_checksums += 1
+            size, framing = len(self._buffer), self._settings.framing
             failure = Garbled("bytes came, but no frame with a good checksum")
+            failure = (
+                CutOff(size, framing.data_bytes(size)) if exchange.begun and size > 2 * _HEAD else failure
+            )
         elif failure is None:
             counters.silences += 1
             failure = Silence(f"no reply within {self._settings.timeout:g} s")
@@ -238,7 +346,23 @@ class Master:
             self._tracer(traced)
 
 
-def _wrong_length(request: Request, reply: bytes) -> WrongLength | None:
-    if reply[0] != request.function or not request.sizes:
+def _misfit(request: Request, reply: bytes) -> Garbled | None:
+    """What is wrong with a reply that has the request's function, and still cannot answer it."""
+    if reply[0] != request.function:
         return None
-    return WrongLength(len(reply_data(reply)), request.sizes)
+    if request.sizes:
+        return WrongLength(len(reply_data(reply)), request.sizes)
+    got, due = (
+        f"{pdu.hex(' ').upper()} (address {int.from_bytes(pdu[1:3])})"
+        for pdu in (reply, request.confirmation)
+    )
+    return WrongConfirmation(f"the meter confirmed with {got} in place of {due}")
+
+
+def _is_rival(exchange: _Exchange, reply: bytes) -> bool:
+    return reply != exchange.reply and exchange.entry.request.answered_by(reply)
+
+
+def _ends_in_start(buffer: bytes, head: bytes) -> bool:
+    """Many RS-485 adapters add a stray byte to each reply, and that is not worth waiting on."""
+    return head in buffer or any(buffer.endswith(head[:size]) for size in range(1, len(head)))

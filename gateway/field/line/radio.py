@@ -21,17 +21,21 @@ class Radios:
         self,
         settings: LineSettings,
         master: Master,
-        address: int,
         listen_timeout: Callable[[int], float | None],
     ) -> None:
         self.awake = asyncio.Event()
         self._settings = settings
         self._master = master
-        self._address = address
+        self._address: int | None = None
         self._listen_timeout = listen_timeout
         self._loop = asyncio.get_running_loop()
         self._selected = ASLEEP
         self._named_at = -math.inf
+
+    def set_address(self, address: int | None) -> None:
+        """Where the meters now on the line take the selection. With None, nothing may be broadcast."""
+        if address != self._address:
+            self._address, self._selected = address, ASLEEP
 
     async def select(self, group: int) -> None:
         listen = self._listen_timeout(group) or _ASSUMED_LISTEN_TIMEOUT
@@ -57,7 +61,8 @@ class Radios:
         self._selected = group
 
     async def _name(self, group: int) -> None:
-        request = requests.write_register(self._address, group.to_bytes(2))
-        await self._master.broadcast(request)
+        request = requests.write_register(self._address or 0, group.to_bytes(2))
+        if self._address is not None:
+            await self._master.broadcast(request)
         self._named_at = self._loop.time()
         await asyncio.sleep(self._settings.timing.frame(len(request.pdu)) + _REPEAT_PAUSE)

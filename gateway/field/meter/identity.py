@@ -9,17 +9,17 @@ import contextlib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Protocol
 
 from gateway.config.site import Device
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.blocks import Block
-from gateway.field.meter.channel import Channel
 from gateway.profiles import values
 from gateway.profiles.addressing import RP16_MODES, Addressing
 from gateway.profiles.loader import builtin_names, load_profile
 from gateway.profiles.points import Point, Type
 from gateway.profiles.profile import Check, Profile
-from gateway.wire.errors import Code, LineError, Refused, Silence, WrongLength
+from gateway.wire.errors import Code, Garbled, LineError, Refused, Silence, WrongLength
 
 _PADDED_TEXT = re.compile(rb"[ -~]*\0*")
 _LONGEST_RUN = 100
@@ -27,9 +27,23 @@ _LONGEST_RUN = 100
 
 
 class Mismatch(LineError):
-    def __init__(self, evidence: str, cure: str) -> None:
-        self.cure = cure
-        super().__init__(f"wrong profile, address offset or rp16: {evidence}")
+    """The meter is not the one that the site file describes."""
+
+
+class IdentityInDoubt(Garbled):
+    """A reply that puts the meter's identity in doubt. It is checked again before anything more is read."""
+
+    cure = "if it lasts, inspect the meter, and check that no two meters share its address"
+
+
+class Blocks(Protocol):
+    """Something that reads a meter's blocks."""
+
+    address: int
+
+    async def fetch(self, block: Block, priority: Priority, since: float | None = None) -> bytes: ...
+
+    async def probe(self, priority: Priority, since: float) -> None: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,19 +77,32 @@ def _fault(check: Check, point: Point, raw: bytes, address: int) -> str:
 
 
 async def examine(
-    channel: Channel, profile: Profile, addressing: Addressing, priority: Priority, since: float | None = None
+    channel: Blocks,
+    profile: Profile,
+    addressing: Addressing,
+    priority: Priority,
+    since: float | None = None,
+    *,
+    split: bool = False,
 ) -> list[Finding]:
-    """Read a profile's checks with one way of addressing. Raises NoAnswer."""
+    """Read a profile's checks with one way of addressing. Raises NoAnswer.
+
+    With `split`, neighbours that are refused together are tried one by one.
+    """
     checks = {profile.points[check.point]: check for check in profile.identity.checks}
     findings: list[Finding] = []
-    for run in _runs([point for point in checks if addressing.reaches(point.bank, point.register)]):
-        block = Block(addressing, run)
+    runs = _runs([point for point in checks if addressing.reaches(point.bank, point.register)])
+    while runs:
+        block = Block(addressing, run := runs.pop(0))
         try:
             raws = block.cut(await channel.fetch(block, priority, since))
         except (WrongLength, Refused) as error:
             code = error.code if isinstance(error, Refused) else None
             if code and code > Code.ILLEGAL_VALUE:
                 raise
+            if code in (Code.ILLEGAL_ADDRESS, Code.ILLEGAL_VALUE) and len(run) > 1 and split:
+                runs[:0] = [[point] for point in run]
+                continue
             for point in run:
                 decisive = checks[point].required or code in (None, Code.ILLEGAL_FUNCTION)
                 evidence = f"for {point.name} ({point.register}), {error}"
@@ -114,34 +141,75 @@ def _passes(findings: list[Finding]) -> int:
     return sum(found.passed for found in findings)
 
 
+def _mismatch(evidence: str, cure: str) -> Mismatch:
+    return Mismatch(f"wrong profile, address offset or rp16: {evidence}", cure)
+
+
+def _all_zero(findings: list[Finding]) -> bool:
+    raws = [found.raw for found in findings if found.raw is not None]
+    return bool(raws) and not any(map(any, raws))
+
+
+def _only_lacks_text(findings: list[Finding], profile: Profile) -> bool:
+    """Several numbers are right, and all that failed is text which the meter refuses: no shift does that."""
+    numbers = [found for found in findings if not profile.points[found.check.point].type.textual]
+    refused = all(isinstance(found.error, Refused) for found in findings if found.failed)
+    return refused and len(numbers) > 1 and all(found.passed for found in numbers)
+
+
 def _cure(setting: str) -> str:
     return f"the meter answers rightly with {setting}; set that"
 
 
 class Verifier:
-    def __init__(self, device: Device, channel: Channel) -> None:
+    """One device's checks, and which of them held."""
+
+    def __init__(self, device: Device, channel: Blocks, values_block: Block) -> None:
+        """`values_block` holds measurements, not all of which are zero in a working meter."""
+        self.witness: Point | None = None
+        """A point whose check held with a value other than zero. A restarting meter fails it."""
         self._device = device
         self._channel = channel
+        self._values_block = values_block
         self._passed: dict[Point, Check] = {}
         self._excused: list[Check] = []
 
     async def verify(self, priority: Priority, since: float | None = None) -> dict[Point, bytes]:
         """Returns the text that it read. Raises Mismatch, or NoAnswer."""
-        profile, addressing = self._device.profile, self._device.addressing
-        findings = await examine(self._channel, profile, addressing, priority, since)
+        profile = self._device.profile
+        findings = await self._examine(priority, since)
         failed = sorted((found for found in findings if found.failed), key=lambda found: not found.decisive)
         checks = [found.check for found in failed]
-        if failed and (failed[0].decisive or checks != self._excused):
+        if (
+            failed
+            and (failed[0].decisive or checks != self._excused)
+            and not _only_lacks_text(findings, profile)
+        ):
             cure = await self._other_maker(priority) or await self._other_addressing(findings, priority)
             if cure or failed[0].decisive:
-                raise Mismatch(failed[0].evidence, cure or "run `wellgate probe` to find the right settings")
+                raise _mismatch(failed[0].evidence, cure or "run `wellgate probe` to find the right settings")
         elif not failed and (shift := await self._hidden_shift(findings, priority)):
             raise shift
         # With nothing better on offer, a failed check is a flat battery or a clock that was never set.
         self._excused = checks
         self._passed = {profile.points[found.check.point]: found.check for found in findings if found.passed}
         raws = {profile.points[found.check.point]: found.raw for found in findings}
+        self.witness = next((point for point in self._passed if any(raws[point] or b"")), None)
         return {point: raw for point, raw in raws.items() if raw is not None and point.type.textual}
+
+    async def _examine(self, priority: Priority, since: float | None) -> list[Finding]:
+        """A meter that is restarting reads zero everywhere, which says nothing of what it is."""
+        profile, addressing = self._device.profile, self._device.addressing
+        findings = await examine(self._channel, profile, addressing, priority, since, split=True)
+        if not _all_zero(findings) or not any(found.failed for found in findings):
+            return findings
+        with contextlib.suppress(Refused, WrongLength):
+            if not any(await self._channel.fetch(self._values_block, priority, since)):
+                raise IdentityInDoubt(
+                    "every register reads zero, as in a meter that is restarting",
+                    "if it lasts, inspect the meter, and check the profile with `wellgate probe`",
+                )
+        return await examine(self._channel, profile, addressing, priority, since, split=True)
 
     def contradicted(self, raws: Mapping[Point, bytes | None]) -> bool:
         """Whether a check that held has stopped holding. None stands for a refusal."""
@@ -170,7 +238,7 @@ class Verifier:
                 if _fault(unset.check, point, raw, device.address):
                     continue
                 if await self._score(device.profile, other, priority) > _passes(findings):
-                    return Mismatch(unset.evidence, _cure(setting))
+                    return _mismatch(unset.evidence, _cure(setting))
         return None
 
     async def _other_maker(self, priority: Priority) -> str | None:

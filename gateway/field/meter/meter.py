@@ -3,29 +3,37 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Awaitable, Callable, Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 
 from gateway.field.line.arbiter import Priority
 from gateway.field.line.line import Line
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.channel import Channel
-from gateway.field.meter.identity import Mismatch, Verifier
+from gateway.field.meter.id_check import IdCheck
+from gateway.field.meter.identity import IdentityInDoubt, Mismatch, Verifier
+from gateway.field.meter.meter_ids import Known, MeterIds
 from gateway.field.meter.polled import Polled, likely_blocks, prerequisites
 from gateway.field.meter.reader import Reader
+from gateway.field.meter.unanswered import Fetcher
+from gateway.profiles import values
 from gateway.profiles.points import Point
+from gateway.runtime.deadlines import Cause, Deadline
 from gateway.runtime.problems import Problems
 from gateway.runtime.tasks import Tasks
 from gateway.state.life import Event
 from gateway.state.live import DeviceState
-from gateway.wire.errors import Garbled, NotSent, WrongLength
+from gateway.wire.errors import LineError, NotSent, WrongLength
 from gateway.wire.requests import Request
 
+_BACKGROUND_SECONDS = 90.0
+METER_ID = "meter_id"
 _RECHECKING = "the meter's identity is being checked again"
 
 
-class IdentityInDoubt(Garbled):
-    """A reply that puts the meter's identity in doubt. It is checked again before anything more is read."""
+class _MeterChanged(Exception):
+    """Not a LineError, so that nothing on the way retries it."""
 
 
 GroupPoll = Callable[[float], Awaitable[bool]]
@@ -40,32 +48,69 @@ class Identification:
     """None for a meter that has no id, or a blank one."""
     replaced_at: float | None = None
     """When it was first found in another meter's place, in UTC. Its older records are not this well's."""
+    replaced: str | None = None
+    """That other meter's id."""
+
+    @classmethod
+    def of(cls, known: Known | None) -> "Identification":
+        return cls(known.meter_id, known.replaced_at, known.replaced) if known else cls()
 
 
 class Meter:
-    def __init__(self, state: DeviceState, line: Line, problems: Problems) -> None:
+    def __init__(self, state: DeviceState, line: Line, problems: Problems, ids: MeterIds) -> None:
         self.device = device = state.device
         self.state = state
         self.line = line
         self.problems = problems
-        self.channel = Channel(line, state, likely_blocks(device))
-        self.reader = Reader(device, self.channel, self._refused)
+        self.channel = Channel(line, state, likely := likely_blocks(device))
+        self.fetcher = Fetcher(self.channel, device.subject)
+        self.reader = Reader(device, self._fetch_block, self._refused)
         self.polled = Polled(device)
         self.identification = Identification()
         """The latest. Work of several steps keeps it, and stops when the meter no longer `holds` it."""
         self._group_polls: list[GroupPoll] = []
-        self._verifier = Verifier(device, self.channel)
+        self._verifier = Verifier(device, self.fetcher, likely[0])
+        self._id_check = IdCheck(self.channel, self._require_same_meter)
+        self._ids = ids
+        point = device.profile.points.get(METER_ID)
+        self._id_point = point if point and point.type.textual else None
         self._stage_changed = asyncio.Event()
         self._tasks = Tasks(device.subject, problems)
         self._jobs: dict[str, Callable[[], Awaitable[None]]] = {}
+        self._deadlines: list[Deadline] = []
+        self._explained: Callable[[], bool] = lambda: False
         state.on_stage = self._on_stage
-        line.members.append(state)
+        self.channel.peer.on_second_reply = self._second_reply
+        ids.attach(device, self._still_has)
+        line.join(state)
 
     # For jobs
 
     def add_job(self, name: str, job: Callable[[], Awaitable[None]]) -> None:
         """It runs from `start` to `stop`. After an unexpected error, which is reported, it starts again."""
         self._jobs[name] = job
+
+    def deadline(self, kind: str, work: str) -> Deadline:
+        """For background work: how long it may go without progress. Its time runs from `start`."""
+        seconds = max(_BACKGROUND_SECONDS, 2 * self.device.stale_after)
+        deadline = Deadline(
+            self.problems,
+            self.device.subject,
+            kind,
+            work,
+            seconds,
+            self._why_waiting,
+            lambda: self._explained(),
+        )
+        self.add_deadline(deadline)
+        return deadline
+
+    def add_deadline(self, deadline: Deadline) -> None:
+        self._deadlines.append(deadline)
+
+    def explain_by(self, explained: Callable[[], bool]) -> None:
+        """While this is true, a problem says why the meter gives nothing, and background work adds none."""
+        self._explained = explained
 
     def add_group_poll(self, poll: GroupPoll) -> None:
         """Each live poll begins with it."""
@@ -117,7 +162,43 @@ class Meter:
         With `once` the request is never repeated, and NotSent means that it certainly did not go out.
         """
         self._require_ready()
-        return await self.channel.ask(request, priority, once=once, before_send=before_send)
+        identification = self.identification
+
+        def to_the_same_meter() -> None:
+            if not self.is_identified or self.identification is not identification:
+                raise _MeterChanged
+            before_send()
+
+        async def check_after_silence() -> None:
+            if request.exclusive and self._id_check.is_due:
+                await self._id_check.run(priority)
+
+        await_reply = partial(
+            self.channel.ask,
+            request,
+            priority,
+            once=once,
+            before_retry=check_after_silence,
+            before_send=to_the_same_meter,
+        )
+        try:
+            await check_after_silence()
+        except LineError as error:
+            raise NotSent(str(error), error.cure) from None
+        try:
+            if request.exclusive or once:
+                return await await_reply()
+            return await self._id_check.checked(request, await_reply, priority, None, polled=False)
+        except _MeterChanged:
+            raise (NotSent if once else IdentityInDoubt)(_RECHECKING, IdentityInDoubt.cure) from None
+
+    async def read_unlisted(
+        self, request: Request, priority: Priority, since: float | None, *, may_be_ignored: bool = False
+    ) -> bytes:
+        """The data of registers that are no points. With `may_be_ignored`, a lasting silence is Refused."""
+        ask = self.fetcher.ask_or_refuse if may_be_ignored else self.fetcher.ask
+        read = partial(ask, request, priority, since)
+        return await self._id_check.checked(request, read, priority, since, polled=True)
 
     async def read(self, points: Iterable[Point], priority: Priority) -> dict[Point, bytes]:
         """Read now, and keep and announce the result. Points that the meter refuses are left out."""
@@ -129,9 +210,24 @@ class Meter:
         self.state.announce(raws)
         return raws
 
-    async def confirm_identity(self, priority: Priority) -> None:
-        """Make sure that this is still the meter that was identified. Raises NoAnswer if it may not be."""
+    async def confirm_identity(
+        self, priority: Priority, *, within: float = 0, since: float | None = None
+    ) -> None:
+        """Make sure that this is still the meter that was identified. Raises a LineError if it may not be.
+
+        A check in the last `within` seconds will do, if no silence has followed it.
+        """
         self._require_ready()
+        known = self.identification
+        if self._id_check.is_due or asyncio.get_running_loop().time() >= self._id_check.passed_at + within:
+            await self._id_check.run(priority, since)
+        if known.meter_id and not self._ids.settled:
+            with contextlib.suppress(Mismatch):
+                now = Identification.of(await self._ids.judge(self.device, known.meter_id))
+                if now.replaced_at == known.replaced_at:
+                    return
+            self.recheck_identity()
+            raise IdentityInDoubt(_RECHECKING)
 
     # For the poller, and for commands that talk to one meter
 
@@ -143,23 +239,22 @@ class Meter:
     async def identify(self, priority: Priority, since: float | None = None) -> None:
         """Check the identity, then read what the values depend on. Raises Mismatch or another LineError."""
         self.state.advance(Event.ANSWERED)
+        self.channel.forget()
+        self.fetcher.forget()
+        self._id_check.begin(None, is_id=False)
         try:
-            checked = await self._verifier.verify(priority, since)
+            raws = await self._verifier.verify(priority, since)
+            self._id_check.begin(self._block_of(self._verifier.witness), is_id=False)
+            await self._read_prerequisites(raws, priority, since)
+            point = self._id_point
+            found = values.text(point, raws[point]) if point and point in raws else ""
+            self.identification = Identification.of(await self._ids.judge(self.device, found))
         except Mismatch as error:
             self.state.discard_readings(f"{error}; {error.cure}")
             raise
-
-        def take(raws: dict[Point, bytes]) -> None:
-            if self._verifier.contradicted(raws):
-                raise IdentityInDoubt(_RECHECKING)
-            checked.update(raws)
-
-        self.reader.forget()
-        for block in self.reader.plan(frozenset(prerequisites(self.device)).difference(checked)):
-            await self.reader.read(block, priority, since, take)
-        self.identification = Identification()
+        self._id_check.begin(self._block_of(point if found else self._verifier.witness), is_id=bool(found))
         self.state.advance(Event.PASSED)
-        self._keep(checked)
+        self._keep(raws)
 
     async def poll_groups(self, since: float) -> set[Point]:
         """Returns the live points that the groups brought."""
@@ -191,9 +286,9 @@ class Meter:
 
     def require_identity(self, raws: dict[Point, bytes]) -> None:
         """Raises IdentityInDoubt unless these values may be kept."""
-        if not self.is_identified or self._verifier.contradicted(raws):
-            self.recheck_identity()
+        if not self.is_identified:
             raise IdentityInDoubt(_RECHECKING)
+        self._require_same_meter(raws)
 
     def recheck_identity(self) -> None:
         """Nothing more is asked or kept until the meter has been identified afresh."""
@@ -202,11 +297,64 @@ class Meter:
     async def start(self) -> None:
         for name, job in self._jobs.items():
             self._tasks.start(name, job)
+        for deadline in self._deadlines:
+            deadline.start()
 
     async def stop(self) -> None:
         await self._tasks.stop()
+        for deadline in self._deadlines:
+            deadline.close()
         self.state.advance(Event.SILENT)
-        self.line.members.remove(self.state)
+        self.line.leave(self.state)
+
+    async def _read_prerequisites(
+        self, raws: dict[Point, bytes], priority: Priority, since: float | None
+    ) -> None:
+        def take(more: dict[Point, bytes]) -> None:
+            self._require_same_meter(more)
+            raws.update(more)
+
+        self.reader.forget()
+        for block in self.reader.plan(frozenset(prerequisites(self.device)).difference(raws)):
+            await self.reader.read(block, priority, since, take)
+
+    async def _fetch_block(self, block: Block, priority: Priority, since: float | None) -> bytes:
+        read = partial(self.fetcher.fetch, block, priority, since)
+        return await self._id_check.checked(block.request, read, priority, since, polled=True)
+
+    def _block_of(self, point: Point | None) -> Block | None:
+        return Block(self.device.addressing, [point]) if point else None
+
+    def _require_same_meter(self, raws: Mapping[Point, bytes | None]) -> None:
+        point = self._id_point
+        renamed = (
+            self.is_identified
+            and point in raws
+            and point is not None
+            and values.text(point, raws[point] or b"") != (self.identification.meter_id or "")
+        )
+        if renamed or self._verifier.contradicted(raws):
+            self.recheck_identity()
+            raise IdentityInDoubt(_RECHECKING)
+
+    async def _still_has(self, meter_id: str) -> bool:
+        if self.identification.meter_id != meter_id or not self.is_ready:
+            return False
+        try:
+            await self._id_check.run(Priority.LIVE)
+        except LineError:
+            return False
+        return True
+
+    def _second_reply(self) -> None:
+        """What was last read may be another request's reply, so all is stale until it is read again."""
+        self.state.expire(list(self.state.readings))
+        self.recheck_identity()
+
+    def _why_waiting(self) -> Cause:
+        if self.is_ready or not self.state.reason:
+            return self.line.why_waiting()
+        return Cause(self.state.reason, LineError.cure)
 
     def _on_stage(self) -> None:
         self.line.count_responsive()

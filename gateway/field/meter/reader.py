@@ -1,16 +1,16 @@
 """Reading points from a meter whose firmware may lack some of them, and learning which."""
 
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass, replace
 
 from gateway.config.site import Device
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.blocks import Block
-from gateway.field.meter.channel import Channel
 from gateway.field.meter.planner import Costs, Rules, plan
 from gateway.profiles.points import Bank, Point
 from gateway.wire.errors import Code, Refused
 
+Fetch = Callable[[Block, Priority, float | None], Awaitable[bytes]]
 Take = Callable[[dict[Point, bytes]], None]
 
 
@@ -23,11 +23,11 @@ class _Lengths:
 
 
 class Reader:
-    def __init__(
-        self, device: Device, channel: Channel, on_refusal: Callable[[Collection[Point]], None]
-    ) -> None:
+    """Plans a meter's reads around what it has refused so far."""
+
+    def __init__(self, device: Device, fetch: Fetch, on_refusal: Callable[[Collection[Point]], None]) -> None:
         self.refused: dict[Point, None] = {}
-        self._channel = channel
+        self._fetch = fetch
         self._on_refusal = on_refusal
         self._costs = Costs.of(device.line)
         self._rules = self._documented = Rules.of(device)
@@ -55,7 +55,7 @@ class Reader:
         Returns whether the meter answered the block whole. Raises NoAnswer, or Refused for a passing fault.
         """
         try:
-            data = await self._channel.fetch(block, priority, since)
+            data = await self._fetch(block, priority, since)
         except Refused as error:
             if error.code > Code.ILLEGAL_VALUE:
                 raise

@@ -2,7 +2,16 @@
 
 from enum import Enum, auto
 
-from gateway.wire.errors import Ambiguous, Code, LinkDown, NoAnswer, Refused, WrongLength
+from gateway.wire.errors import (
+    Ambiguous,
+    Code,
+    LinkClosed,
+    LinkDown,
+    NoAnswer,
+    Refused,
+    WrongConfirmation,
+    WrongLength,
+)
 
 PASSING = (Code.ACKNOWLEDGE, Code.BUSY, Code.UNKNOWN_UNIT, Code.NO_RESPONSE)
 """Exceptions that say nothing about the request itself."""
@@ -47,4 +56,8 @@ def _is_final(error: NoAnswer | Refused) -> bool:
     """Whether asking again would be no use."""
     if isinstance(error, Refused):
         return error.code not in PASSING
-    return isinstance(error, LinkDown) or (isinstance(error, WrongLength) and error.wrong_width)
+    return (
+        isinstance(error, WrongConfirmation)
+        or (isinstance(error, LinkDown) and not isinstance(error, LinkClosed))
+        or (isinstance(error, WrongLength) and error.wrong_width)
+    )

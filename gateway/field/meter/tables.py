@@ -49,7 +49,7 @@ class Tables:
                 dialect.read_function, self._address(table, at), some * table.step, [size]
             )
             try:
-                data = await self._meter.channel.ask(request, Priority.LIVE, since=since)
+                data = await self._meter.read_unlisted(request, Priority.LIVE, since)
             except Refused as error:
                 if error.code != Code.ILLEGAL_VALUE or some == 1:
                     raise

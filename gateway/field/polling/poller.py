@@ -1,43 +1,64 @@
-"""Keeping one meter's points fresh: live and slow polls, and finding a meter again once it has gone."""
+"""Keeping one meter's live points fresh, and finding a meter again once it has gone."""
 
 import asyncio
 import contextlib
-import math
+import time
 from collections import deque
 
 from gateway.field.line.arbiter import LONGEST_PROBE_INTERVAL, Priority
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.identity import Mismatch
-from gateway.field.meter.meter import Meter
-from gateway.profiles.points import Bank, Point
+from gateway.field.meter.meter import Identification, Meter
+from gateway.field.polling.firmware_check import FirmwareCheck
+from gateway.field.polling.slow import SlowPoller
+from gateway.inputs.errors import quote
+from gateway.profiles.points import Point
+from gateway.profiles.times import iso_utc
 from gateway.runtime.backoff import Backoff
-from gateway.wire.errors import LineError, LinkDown, NoAnswer, Refused, Silence
+from gateway.runtime.deadlines import Cause, Deadline
+from gateway.state.life import Status
+from gateway.wire.errors import Code, LineError, LinkDown, NoAnswer, Refused
 
 _OVERRUNS = 3
-_RECHECKED = 4
-"""Refused points that are tried again at a time."""
 _PROBE_SHARE = 1 / 3
 """Of the outage so far: the wait for the next probe, and so the most that a meter's return goes unseen."""
-_CURES = {
-    True: "check the wiring, the meter's power, and its address, baud rate and framing",
-    False: "check the baud rate, format and termination, and that no two meters share an address",
-}
+_ID_EVERY, _ID_EVERY_WHEN_BUSY = 15.0, 120.0
+"""Seconds between two reads of a meter's id, when nothing else calls for one."""
+_REPLACED_SHOWN = 86400.0
 
 
 class Poller:
+    """A meter's live poll. It also identifies the meter, which all its other jobs wait for."""
+
     def __init__(self, meter: Meter) -> None:
         self._meter = meter
         self._state = meter.state
-        self._device = meter.device
+        self._device = device = meter.device
         self._loop = asyncio.get_running_loop()
         self._unread: deque[Block] = deque()
         self._due = 0.0
         self._overruns = 0
+        self._announced: Identification | None = None
+        self._reported: set[str] = set()
+        """The kinds of problem that stand now, and say why there are no values."""
+        line = device.line
+        tries = (line.retries + 1) * line.timeout + 2 * line.duty_cycle * bool(device.radio_group)
+        self._deadline = Deadline(
+            meter.problems,
+            device.subject,
+            "live poll",
+            "no live poll has succeeded",
+            max(device.stale_after, 2 * device.poll) + tries + 5,
+            meter.line.why_waiting,
+            lambda: bool(self._reported),
+        )
 
     def attach(self) -> None:
         self._meter.add_job("live poll", self._keep_live)
-        self._meter.add_job("slow poll", self._keep_slow)
-        self._meter.add_job("refused points", self._recheck_refused)
+        self._meter.add_deadline(self._deadline)
+        self._meter.explain_by(lambda: bool(self._reported) or self._deadline.overdue)
+        SlowPoller(self._meter).attach()
+        FirmwareCheck(self._meter).attach()
 
     async def _keep_live(self) -> None:
         meter, backoff = self._meter, Backoff(1.0, LONGEST_PROBE_INTERVAL)
@@ -47,7 +68,7 @@ class Poller:
                 since = await self._find()
                 if not meter.is_identified:
                     await meter.identify(Priority.BACKGROUND if failed_before else Priority.LIVE, since)
-                    meter.problems.clear(self._device.subject, "identity")
+                    self._clear("identity")
                     self._unread.clear()
                     self._due = 0.0
                 failed_before = False
@@ -55,12 +76,23 @@ class Poller:
                 await self._poll_while_known(since)
             except LineError as error:
                 if isinstance(error, Mismatch):
-                    meter.problems.report(self._device.subject, "identity", str(error), error.cure)
+                    self._report("identity", error)
                 else:
                     meter.poll_failed(str(error))
+                self._deadline.failed(Cause(str(error), error.cure))
                 if not meter.is_identified:
-                    await asyncio.sleep(backoff.next() if failed_before else 0)
+                    # A meter that is restarting, or a line that is losing replies, may be well in a moment.
+                    longest = LONGEST_PROBE_INTERVAL if self._reported or self._deadline.overdue else 2.0
+                    await asyncio.sleep(min(backoff.next(), longest) if failed_before else 0)
                     failed_before = True
+
+    def _report(self, kind: str, error: LineError) -> None:
+        self._reported.add(kind)
+        self._meter.problems.report(self._device.subject, kind, str(error), error.cure)
+
+    def _clear(self, kind: str) -> None:
+        self._reported.discard(kind)
+        self._meter.problems.clear(self._device.subject, kind)
 
     async def _find(self) -> float:
         """Probe until the meter answers, at growing intervals. Returns the time when it did."""
@@ -68,19 +100,19 @@ class Poller:
         since = gone_at = self._loop.time()
         while True:
             if line.master.link is None:
+                self._deadline.failed(line.why_waiting())
                 await line.opened.wait()
             try:
                 await meter.probe(priority, since)
-            except LinkDown as error:
-                self._state.fail(str(error))
-                await asyncio.sleep(0.1)
-                continue
             except NoAnswer as error:
                 self._state.fail(str(error))
-                cure = _CURES[isinstance(error, Silence)]
-                meter.problems.report(self._device.subject, "not answering", str(error), cure)
+                self._deadline.failed(Cause(str(error), error.cure))
+                if isinstance(error, LinkDown):
+                    await asyncio.sleep(0.1)
+                    continue
+                self._report("not answering", error)
             else:
-                meter.problems.clear(self._device.subject, "not answering")
+                self._clear("not answering")
                 return self._loop.time()
             priority, since = Priority.PROBE, self._loop.time()
             interval = min(1 + _PROBE_SHARE * (since - gone_at), LONGEST_PROBE_INTERVAL)
@@ -98,14 +130,50 @@ class Poller:
                 return
             began, first = self._loop.time(), not self._due
             self._due = meter.line.next_tick(self._device.poll)
-            covered, live = await meter.poll_groups(since if first else began), meter.polled.live
+            since = since if first else began
+            if not first and meter.identification.meter_id:
+                await meter.confirm_identity(Priority.LIVE, within=self._id_interval(), since=since)
+            covered, live = await meter.poll_groups(since), meter.polled.live
             self._unread.extend(meter.reader.plan(live - covered if covered else live))
-            if not self._unread and not covered:  # The meter refuses every live point.
+            if not self._unread and not covered:
                 self._due = max(self._due, began + 1)
-            elif await self._read_unread(since if first else began):
-                self._state.complete_poll()
-                meter.problems.clear(self._device.subject, "exception")
-                self._note_duration(self._loop.time() - began)
+                refusal = Refused(Code.ILLEGAL_ADDRESS, "the meter refuses every live point")
+                self._deadline.failed(Cause(str(refusal), refusal.cure))
+            elif await self._read_unread(since):
+                self._complete(self._loop.time() - began)
+
+    def _id_interval(self) -> float:
+        if not self._meter.line.has_time:
+            return _ID_EVERY_WHEN_BUSY
+        return 0 if self._device.meter_id else _ID_EVERY
+
+    def _complete(self, seconds: float) -> None:
+        meter = self._meter
+        self._state.complete_poll()
+        self._deadline.met()
+        self._clear("exception")
+        self._overruns = self._overruns + 1 if seconds > self._device.poll else 0
+        if self._overruns >= _OVERRUNS:
+            meter.line.overrun(self._device.poll, seconds)
+        if self._announced is not meter.identification and self._state.status is Status.ONLINE:
+            self._announced = known = meter.identification
+            said = f", meter id {quote(known.meter_id)}" if known.meter_id else ""
+            meter.problems.log_news(self._device.subject, "online", f"online{said}")
+        self._tell_if_replaced(meter.identification)
+
+    def _tell_if_replaced(self, known: Identification) -> None:
+        problems, device = self._meter.problems, self._device
+        if known.replaced_at is None or device.meter_id or time.time() > known.replaced_at + _REPLACED_SHOWN:
+            problems.clear(device.subject, "replaced")
+            return
+        text = (
+            f"the meter has been replaced: since {iso_utc(known.replaced_at)} its id is "
+            f"{quote(known.meter_id)}, not {quote(known.replaced)}; its records from before then are flagged"
+        )
+        cure = (
+            f"if that is right, set meter_id = {quote(known.meter_id)}; if not, check the meters' addresses"
+        )
+        problems.report(device.subject, "replaced", text, cure)
 
     async def _read_unread(self, since: float) -> bool:
         read: list[Point] = []
@@ -124,84 +192,8 @@ class Poller:
                 self._state.announce(read)
         return whole
 
-    def _note_duration(self, seconds: float) -> None:
-        self._overruns = self._overruns + 1 if seconds > self._device.poll else 0
-        if self._overruns >= _OVERRUNS:
-            self._meter.line.overrun(self._device.poll, seconds)
-
     def _report_exception(self, block: Block, error: Refused) -> None:
-        text = f"{error} for registers {block.registers.start}-{block.registers[-1]}"
-        self._state.fail(text)
-        self._meter.problems.report(self._device.subject, "exception", text, "if it lasts, inspect the meter")
-
-    async def _keep_slow(self) -> None:
-        meter, period, identification, due = self._meter, self._device.slow_poll, None, 0.0
-        while True:
-            await meter.ready()
-            since, unread = self._loop.time(), list(meter.reader.plan(meter.polled.slow))
-            failed = await self._read_slow(unread[:1], since)
-            if meter.identification is not identification:
-                # Each meter keeps the slot it first got, so that slow polls do not all fall due together.
-                identification = meter.identification
-                due = meter.line.next_tick(self._device.poll) - self._device.poll
-            due += period * max(1, math.ceil((self._loop.time() - due) / period))
-            unread = failed + await self._read_slow(unread[1:], since)
-            backoff = Backoff(1.0, LONGEST_PROBE_INTERVAL)
-            while unread and meter.identification is identification and self._loop.time() < due:
-                await meter.rest_until(min(due, self._loop.time() + backoff.next()))
-                await meter.ready()
-                unread = await self._read_slow(unread, self._loop.time())
-            self._report_refusals()
-            if meter.identification is identification:
-                await meter.rest_until(due)
-
-    async def _read_slow(self, blocks: list[Block], since: float) -> list[Block]:
-        """Returns those that failed."""
-        failed = []
-        read: list[Point] = []
-        for block in blocks:
-            try:
-                if self._meter.is_ready:
-                    await self._meter.fetch(block, Priority.BACKGROUND, since)
-                    read += block.points
-                    continue
-            except LineError:
-                since = self._loop.time()
-            failed.append(block)
-        if read:
-            self._state.announce(read)
-        return failed
-
-    def _report_refusals(self) -> None:
-        points = self._meter.reader.refused
-        refused = sorted(point.register for point in points if point.bank is not Bank.STATUS)
-        if not points:
-            self._meter.problems.clear(self._device.subject, "refused")
-            return
-        shown = ", ".join(map(str, refused[:8])) + (
-            f" and {len(refused) - 8} more" if len(refused) > 8 else ""
-        )
-        parts = ["function 7 (its status byte)"] * (len(points) > len(refused))
-        parts += [f"registers {shown}"] * bool(refused)
-        cure = "the rest are still read; if you need these, check the profile against the meter's firmware"
-        self._meter.problems.report(
-            self._device.subject, "refused", f"the meter refuses {' and '.join(parts)}", cure
-        )
-
-    async def _recheck_refused(self) -> None:
-        """A meter that is starting up may refuse what it has, so a refusal is not believed for ever."""
-        meter, interval = self._meter, 5.0
-        backoff = Backoff(10.0, max(self._device.slow_poll, 10.0))
-        while True:
-            await meter.tick(interval)
-            await meter.ready()
-            if not meter.reader.refused:
-                backoff.reset()
-            interval = backoff.next()
-            for point in meter.reader.longest_refused(_RECHECKED):
-                try:
-                    await meter.ask(Block(self._device.addressing, [point]).request, Priority.BACKGROUND)
-                except LineError:
-                    continue
-                meter.recheck_identity()
-                break
+        refusal = Refused(error.code, f"{error} for registers {block.registers.start}-{block.registers[-1]}")
+        self._state.fail(str(refusal))
+        self._deadline.failed(Cause(str(refusal), refusal.cure))
+        self._report("exception", refusal)

@@ -13,6 +13,7 @@ class MeterReport:
     address: int
     profile: Profile | None = None
     """None while no profile fits."""
+    meter_id: str | None = None
     rp16: int = 0
     zone: str | None = None
     archives: list[str] | None = None

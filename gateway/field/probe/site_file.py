@@ -31,8 +31,9 @@ def write_site(report: Report) -> str:
         "",
         *_line(report, report.line),
     ]
+    ids = Counter(meter.meter_id for meter in report.meters)
     for meter in sorted(report.meters, key=lambda meter: meter.address):
-        lines += ["", *_device(meter, zone)]
+        lines += ["", *_device(meter, zone, shares_id=ids[meter.meter_id] > 1)]
     lines += [
         "",
         *_comment('For a PLC on another machine, listen on "0.0.0.0:5020" and add allow = ["its address"].'),
@@ -65,7 +66,7 @@ def _line(report: Report, line: LineSettings) -> Iterator[str]:
     yield from _keys(keys)
 
 
-def _device(meter: MeterReport, zone: str) -> Iterator[str]:
+def _device(meter: MeterReport, zone: str, *, shares_id: bool) -> Iterator[str]:
     yield from _comment(f"Address {meter.address}: {meter.profile.title if meter.profile else 'left out'}")
     for evidence in meter.evidence:
         yield from _comment(f"- {evidence}")
@@ -80,6 +81,9 @@ def _device(meter: MeterReport, zone: str) -> Iterator[str]:
         yield from _comment(f"UNSURE: {remark}")
     if meter.profile is None:
         return
+    meter_id = meter.meter_id if meter.meter_id and meter.meter_id.isprintable() else None
+    if meter_id and shares_id:
+        yield from _comment("another meter has the same id, so a swap would go unseen; give each its own")
     yield "[[device]]"
     yield from _keys(
         {
@@ -87,6 +91,7 @@ def _device(meter: MeterReport, zone: str) -> Iterator[str]:
             "line": "bus1",
             "profile": meter.profile.name,
             "address": meter.address,
+            "meter_id": None if shares_id else meter_id,
             "rp16": meter.rp16 if meter.profile.dialect.has_rp16 else None,
             "timezone": meter.zone if meter.zone != zone else None,
             "archives": meter.archives,

@@ -10,7 +10,7 @@ from gateway.field.line.links import Connector, open_link
 from gateway.field.line.master import Tracer
 from gateway.field.probe.channel import ProbeChannel
 from gateway.field.probe.clock import suggest_zone
-from gateway.field.probe.firmware import find_firmware
+from gateway.field.probe.firmware import choose_firmware
 from gateway.field.probe.logs import LogTester
 from gateway.field.probe.model import find_model
 from gateway.field.probe.plan import HELLO, INPUT_HELLO, Sweep, describe
@@ -108,7 +108,7 @@ async def examine_meter(channel: ProbeChannel, report: MeterReport) -> None:
     try:
         if guess := await find_model(channel, report):
             addressing = guess.addressing
-            profile = await find_firmware(channel, guess.profile, addressing, report)
+            profile = await choose_firmware(channel, guess.profile, addressing, report)
             meter_type = await _describe(channel, profile, addressing, report)
             clock = await suggest_zone(channel, profile, addressing, report)
             await LogTester(channel, profile, addressing, meter_type, clock).test(report)
@@ -128,6 +128,7 @@ async def _describe(
         if point.format is not Format.SECRET and (raw := await channel.raw(addressing, point)):
             with contextlib.suppress(ValueError):
                 said[point.name] = values.decode(point, raw, UTC, 0)
+    report.meter_id = str(said.get("meter_id") or "") or None
     if said:
         report.evidence.append(", ".join(f"{name} {value!a}" for name, value in said.items()))
     if "meter_type" in profile.points and said.get("meter_type") not in ("orifice", "turbine"):

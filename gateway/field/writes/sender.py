@@ -15,7 +15,7 @@ from gateway.profiles.writing import Changes, plan_writes, setter
 from gateway.store import StoreError
 from gateway.store.journal import Journal
 from gateway.store.records import Outcome, Write
-from gateway.wire.errors import Code, LineError, NoAnswer, Refused
+from gateway.wire.errors import Code, LineError, NoAnswer, Refused, WrongConfirmation
 from gateway.wire.requests import Request
 
 Objection = Callable[[], str | None]
@@ -61,7 +61,9 @@ class Sender:
         self.unsure: set[Point] = set()
         """Points that a write may have changed, and that have not been read since."""
 
-    async def check(self, who: str, changes: Changes, objection: Objection = lambda: None) -> None:
+    async def check(
+        self, who: str, changes: Changes, objection: Objection = lambda: None, order_id: str | None = None
+    ) -> None:
         """Journals a denial, and raises Refused with the exception code for a client and the reason."""
         meter, device = self.meter, self.meter.device
         try:
@@ -71,17 +73,21 @@ class Sender:
             await guards.check_against_meter(meter, changes)
         except (LineError, asyncio.CancelledError) as error:
             reason = str(error) if isinstance(error, Refused) else f"not sent: {str(error) or _STOPPED}"
-            await self.journal.deny(entries(meter.state, who, changes), reason)
+            await self.journal.deny(entries(meter.state, who, changes, order_id), reason)
             if isinstance(error, NoAnswer):
                 raise Refused(Code.NO_RESPONSE, reason) from None
             raise
 
-    async def write(self, who: str, changes: Changes, objection: Objection = lambda: None) -> list[Step]:
+    async def write(
+        self, who: str, changes: Changes, objection: Objection = lambda: None, order_id: str | None = None
+    ) -> list[Step]:
         """Check the changes, and make them. Raises Refused."""
         meter, device = self.meter, self.meter.device
-        await self.check(who, changes, objection)
+        await self.check(who, changes, objection, order_id)
         steps = [
-            Step(request, entries(meter.state, who, part), part, any(point.action for point in part))
+            Step(
+                request, entries(meter.state, who, part, order_id), part, any(point.action for point in part)
+            )
             for request, part in plan_writes(changes, device.addressing, device.line.framing)
         ]
         await self.send(steps, objection)
@@ -99,6 +105,7 @@ class Sender:
 
         try:
             await self._begin(steps)
+            await self._confirm_identity()
             for step in steps:
                 await self._attempt(step, objects)
                 await self._read_back(step)
@@ -116,6 +123,13 @@ class Sender:
         except StoreError as error:
             raise Refused(Code.DEVICE_FAILURE, f"not sent: it cannot be journalled: {error}") from None
 
+    async def _confirm_identity(self) -> None:
+        """The last poll may be minutes old, and the address another meter's by now."""
+        try:
+            await self.meter.confirm_identity(Priority.WRITE)
+        except LineError as error:
+            raise Refused(Code.NO_RESPONSE, f"not sent: {error}") from None
+
     async def _attempt(self, step: Step, objects: Callable[[Step], str | None]) -> None:
         def before_send() -> None:
             if reason := objects(step):
@@ -132,11 +146,25 @@ class Sender:
             if step.sends > 1:
                 self._mark_unknown(step)
             raise Refused(_FOR_CLIENT.get(error.code, Code.DEVICE_FAILURE), step.detail) from None
+        except WrongConfirmation as error:
+            await self._settle_by_reading(step, str(error))
+            return
         except (NoAnswer, _Withdrawn) as error:
             if not step.sends:
                 raise Refused(Code.NO_RESPONSE, f"not sent: {error}") from None
             raise self._unanswered(step, str(error)) from None
         step.outcome, step.detail = Outcome.CONFIRMED, ""
+
+    async def _settle_by_reading(self, step: Step, said: str) -> None:
+        """The meter has done something, so the write is not repeated. What it now holds decides."""
+        refusal, held = self._unanswered(step, said), {}
+        with contextlib.suppress(LineError):
+            held = await self.meter.read((point for point in step.changes if point.readable), Priority.WRITE)
+        for point, raw in held.items():
+            step.remarks[point.name] = f"the meter now holds {meaning(self.meter.state, point, raw)}"
+        if step.action or not step.changes or held != step.changes:
+            raise refusal
+        step.outcome, step.detail = Outcome.CONFIRMED, f"{said}; confirmed by reading it back"
 
     async def _read_back(self, step: Step) -> None:
         """The meter may round or limit a value, so what is shown from now on is what it says it holds."""

@@ -119,7 +119,7 @@ class WriteQueue:
 
         refusal: Refused | None = Refused(Code.NO_RESPONSE, "the gateway stopped before the meter answered")
         try:
-            steps = await self.sender.write(order.who, order.changes, objection)
+            steps = await self.sender.write(order.who, order.changes, objection, order.request)
             refusal = None
             changed = any(step.action or write.old != write.new for step in steps for write in step.writes)
         except Refused as error:

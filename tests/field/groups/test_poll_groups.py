@@ -14,6 +14,8 @@ from tests.support.rig import meter, running, until
 from tests.support.virtual import virtual
 from tests.support.writing import float_at, floats, sent, words, write, write_bit
 
+METER_ID = "03 0b d8 00 05"
+
 
 def pge(**options):
     well = meter("totalflow-pge", keep_requests=True, **options)
@@ -56,7 +58,7 @@ async def test_what_a_group_brings_is_not_read_again(tmp_path):
         well.requests.clear()
         polls = rig.state().polls
         await asyncio.sleep(20)
-        assert {pdu.hex(" ") for pdu in well.requests} == {"03 1f 40 00 3e", "03 00 6e 00 3f"}
+        assert {pdu.hex(" ") for pdu in well.requests} == {"03 1f 40 00 3e", "03 00 6e 00 3f", METER_ID}
         assert rig.state().polls == polls + 4
 
 

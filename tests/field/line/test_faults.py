@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from gateway.field.line.arbiter import Priority
+from gateway.field.line.strays import Strays
 from gateway.simulator import FAULT_KINDS, Faults
 from gateway.state.life import Status
 from gateway.wire import requests
@@ -69,7 +70,9 @@ async def test_on_real_ports(tmp_path, link, framing):
 
 
 @virtual
-async def test_the_scenario_catches_a_master_with_no_memory(tmp_path):
+async def test_the_scenario_catches_a_master_with_no_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr(Strays, "wary", False)
+    monkeypatch.setattr("gateway.field.line.master._is_rival", lambda *_: False)
     faults = Faults(seed=1, late=0.1, late_by=(1, 3))
     options = {"line": {"max_reply_delay": 0.001}, "device": {"points": POINTS}, "bus": {"faults": faults}}
     async with running(tmp_path, tagged_meter(1), **options) as rig:
@@ -151,6 +154,7 @@ async def test_a_status_byte_that_makes_its_reply_look_like_an_echo_is_still_rea
 async def test_a_reply_may_trickle_in_for_longer_than_the_timeout(tmp_path):
     async with running(tmp_path, meter(), line={"timeout": 0.3}, bus={"baud": 1200}) as rig:
         await rig.settled()
+        await asyncio.sleep(62 - asyncio.get_running_loop().time())  # Between two polls.
         assert rig.state().traffic.counters.requests == rig.state().traffic.counters.replies
 
 

@@ -12,6 +12,7 @@ from gateway.field.line.arbiter import Priority
 from gateway.field.line.line import Line
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.meter import Meter
+from gateway.field.meter.meter_ids import MeterIds
 from gateway.profiles import values
 from gateway.runtime.problems import Problems
 from gateway.state.live import DeviceState
@@ -54,7 +55,9 @@ async def test_a_read_on_a_pty(tmp_path, profile, rp16, asked, reply, expected):
     await line.open()
     try:
         block = Block(device.addressing, [device.profile.find(name) for name in expected])
-        data = await Meter(DeviceState(device), line, Problems()).channel.fetch(block, Priority.LIVE)
+        data = await Meter(DeviceState(device), line, Problems(), MeterIds()).channel.fetch(
+            block, Priority.LIVE
+        )
     finally:
         await line.stop()
         loop.remove_reader(meter_end)

@@ -159,7 +159,7 @@ async def test_a_lower_limit_on_length_is_found_exactly(tmp_path):
         assert not rig.state().refused
         simulated.requests.clear()
         await asyncio.sleep(10)
-    assert {struct.unpack(">HH", pdu[1:]) for pdu in simulated.requests} == {
+    assert {struct.unpack(">HH", pdu[1:]) for pdu in simulated.requests} - {(3032, 5)} == {
         (7001 + 25 * n, 25) for n in range(4)
     }
 

@@ -109,8 +109,9 @@ async def test_one_read_that_never_comes_goes_stale_alone(tmp_path):
         await rig.settled()
         answer = simulated.answer
         simulated.answer = lambda pdu: None if pdu[1:3] == (7022).to_bytes(2) else answer(pdu)
+        await until(lambda: rig.sample("volume_yesterday").quality is Quality.STALE, 20)
         await asyncio.sleep(60)
-        assert rig.sample("volume_yesterday").quality is Quality.STALE
+        assert rig.value("volume_yesterday") is None
         assert rig.value("static_pressure")
         assert rig.value("energy_total")
 

@@ -148,6 +148,18 @@ async def test_the_meters_refusal_is_passed_on_and_ends_the_request(tmp_path):
         assert len(well.writes) == 2
 
 
+def dies_at_the_write(well):
+    """It is there for the check of its identity, which comes first. Setting `online` brings it back."""
+    answer = well.answer
+
+    def answer_until_written_to(pdu):
+        if is_write(pdu):
+            well.online, well.answer = False, answer
+        return answer(pdu)
+
+    well.answer = answer_until_written_to
+
+
 @virtual
 async def test_a_setting_is_retried_and_an_action_is_not(tmp_path):
     well = meter()
@@ -186,7 +198,7 @@ async def test_an_echo_is_not_a_confirmation(tmp_path, declared, bit):
     async with running(tmp_path, well, device=LIMITED, line={"echo": declared}, bus=bus) as rig:
         await rig.settled()
         assert await write_bit(rig, bit) == 0
-        well.online = False
+        dies_at_the_write(well)
         assert await write_bit(rig, bit) == 11
         assert await outcomes(rig) == ["confirmed", "unanswered"]
 
@@ -198,7 +210,8 @@ async def test_nor_is_an_echo_that_begins_with_the_write(tmp_path, bit):
     async with running(tmp_path, well, device=LIMITED, bus={"faults": Faults()}) as rig:
         await rig.settled()
         await asyncio.sleep(1)
-        rig.line.faults, well.online = Faults(echo=1), False
+        rig.line.faults.once("echo", is_write)
+        dies_at_the_write(well)
         assert await write_bit(rig, bit) == 11
         assert await outcomes(rig) == ["unanswered"]
 
@@ -212,7 +225,7 @@ async def test_a_write_goes_ahead_of_queued_polls(tmp_path):
         await until(lambda: all(state.polls for state in rig.gateway.state.devices.values()), 60)
         asked.clear()
         assert await write(rig, ORIFICE, floats(1.5), unit=8) == 0
-        assert asked.index(16) <= 1
+        assert asked.index(16) <= 2  # The request under way, and the meter's id.
 
 
 @virtual
@@ -220,7 +233,7 @@ async def test_the_queue_is_bounded_and_nothing_is_sent_late(tmp_path):
     well = meter()
     async with running(tmp_path, well, device=LIMITED | {"write_wait": 2}) as rig:
         await rig.settled()
-        well.online = False
+        dies_at_the_write(well)
         attempts = [asyncio.ensure_future(write(rig, 3009, words(hour))) for hour in range(20)]
         await asyncio.sleep(2.1)
         well.online = True
@@ -264,7 +277,7 @@ async def test_a_reload_in_mid_write_settles_every_order(tmp_path):
     well = meter()
     async with running(tmp_path, well, device=LIMITED) as rig:
         await rig.settled()
-        well.online = False
+        dies_at_the_write(well)
         attempts = [asyncio.ensure_future(write(rig, 3009, words(hour))) for hour in (1, 2)]
         await asyncio.sleep(0.5)
         rig.document["device"][0]["poll"] = 6

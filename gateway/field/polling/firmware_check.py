@@ -1,0 +1,92 @@
+"""Is the meter's firmware the one that its profile is for? They give some registers other meanings."""
+
+import asyncio
+import math
+from dataclasses import replace
+
+from gateway.field.line.arbiter import Priority
+from gateway.field.meter.blocks import Block
+from gateway.field.meter.firmware import Firmware, find_firmware
+from gateway.field.meter.meter import Meter
+from gateway.inputs.files import read_toml
+from gateway.profiles.loader import MAPPINGS, builtin_names, load_profile
+from gateway.profiles.points import Point
+from gateway.profiles.profile import Profile
+from gateway.runtime.backoff import Backoff
+from gateway.wire.errors import Code, LineError, Refused, WrongLength
+
+_AFTER = 5.0
+"""Seconds in which a meter that has just been identified has more urgent things to give."""
+
+
+class FirmwareCheck:
+    """Once for each meter that is found, and again when the texts that name it and its software change."""
+
+    def __init__(self, meter: Meter) -> None:
+        self._meter = meter
+        self._read: dict[int, bytes | None] = {}
+        """By register. Kept over failed tries, so that a poor line gets there in the end."""
+
+    def attach(self) -> None:
+        self._meter.add_job("firmware check", self._watch)
+
+    async def _watch(self) -> None:
+        meter, checked, backoff = self._meter, None, Backoff(1.0, 600.0)
+        if len(family := _family_of(meter.device.profile)) < 2:
+            return
+        while True:
+            await meter.ready()
+            await asyncio.sleep(_AFTER)
+            if (identity := meter.state.identity()) != checked:
+                self._read.clear()
+                checked = identity
+            try:
+                self._tell(await find_firmware(self._raw, family, meter.device.profile))
+            except LineError:
+                await backoff.wait()
+            else:
+                backoff.reset()
+                await meter.rest_until(asyncio.get_running_loop().time() + meter.device.slow_poll)
+
+    async def _raw(self, point: Point) -> bytes | None:
+        meter, addressing = self._meter, self._meter.device.addressing
+        if point.register not in self._read and addressing.reaches(point.bank, point.register):
+            await meter.ready()
+            try:
+                request = replace(Block(addressing, [point]).request, may_be_refused=True)
+                self._read[point.register] = await meter.read_unlisted(
+                    request, Priority.BACKGROUND, math.inf, may_be_ignored=True
+                )
+            except (Refused, WrongLength) as error:
+                if isinstance(error, Refused) and error.code > Code.DEVICE_FAILURE:
+                    raise
+                self._read[point.register] = None
+        return self._read.get(point.register)
+
+    def _tell(self, firmware: Firmware | None) -> None:
+        problems, device = self._meter.problems, self._meter.device
+        if firmware is None or not _contradicts(firmware, device.profile.name):
+            problems.clear(device.subject, "firmware")
+            return
+        best = firmware.best.name
+        text = f"the firmware looks like {best}, not {device.profile.name}: {firmware.evidence}"
+        cure = f'some points may be misread; check its software part number, and set profile = "{best}"'
+        problems.report(device.subject, "firmware", text, cure)
+
+
+def _contradicts(firmware: Firmware, name: str) -> bool:
+    """Where a meter answers any register, only what it has beyond its profile counts."""
+    ours = next(profile for profile in firmware.family if profile.name == name)
+    beyond = any(firmware.found[stretch] for stretch in firmware.misses(ours))
+    return firmware.best is not ours and (beyond or not firmware.lenient)
+
+
+def _family_of(profile: Profile) -> list[Profile]:
+    """The built-in profiles that it extends or is extended by. A profile of the user's own has none."""
+    if profile.folders[0].parent != MAPPINGS:
+        return []
+    root = profile.folders[-1].name
+    extending = (
+        name for name in builtin_names() if read_toml(MAPPINGS / name / "profile.toml").get("extends") == root
+    )
+    return [load_profile(name) for name in (root, *extending)]
