@@ -5,6 +5,7 @@ from pathlib import Path
 
 import click
 
+from gateway.cli.check_hosts import describe_hosts, host_warnings
 from gateway.cli.common import print_table, site_argument
 from gateway.config.brokers import BrokerSettings
 from gateway.config.line import LineSettings
@@ -26,7 +27,7 @@ _BUSY = 0.8
 def check(site_file: Path) -> None:
     """Validate a site file, and print the read plan, each line's load and the data use."""
     site = load_site(site_file)
-    warnings = list(_site_warnings(site))
+    warnings = [*_site_warnings(site), *host_warnings(site)]
     for line in site.lines:
         devices = [device for device in site.devices if device.line is line]
         click.echo(f"line {line.name}: {line.port}, {line.baud} {line.format} {line.framing.upper()}")
@@ -38,6 +39,8 @@ def check(site_file: Path) -> None:
             warnings.append(
                 f"line {line.name} is {state}; poll less often or fewer points, or raise the baud rate"
             )
+    for text in describe_hosts(site):
+        click.echo(text)
     for name, settings in _broker_tables(site).items():
         _show_month(site, name, settings)
         warnings += (f"{name}: {warning}" for warning in advice.warnings(site, settings))

@@ -9,6 +9,7 @@ from prometheus_client.core import Metric
 
 from gateway.outputs.web.views import SiteView
 from gateway.outputs.web.wording import COUNTERS
+from gateway.state.hosts import MEANINGS
 from gateway.state.traffic import Counters
 from gateway.version import __version__
 
@@ -42,7 +43,7 @@ class _Collector:
     newest: NewestRecords
 
     def collect(self) -> Iterable[Metric]:
-        return [*self._devices(), *self._lines(), *self._brokers(), *self._site()]
+        return [*self._devices(), *self._lines(), *self._hosts(), *self._brokers(), *self._site()]
 
     def _devices(self) -> Iterator[Metric]:
         devices = [({"line": d.device.line.name, "device": d.device.name}, d) for d in self.view.devices]
@@ -65,6 +66,20 @@ class _Collector:
         yield _family(
             "line_busy_seconds_total", "Time that requests held the line", lines, lambda x: x.busy_seconds
         )
+
+    def _hosts(self) -> Iterator[Metric]:
+        hosts = [({"line": each.host.line.name, "host": each.host.name}, each) for each in self.view.hosts]
+        yield _family("host_up", "1 while its port is open, or it is connected", hosts, lambda h: h.up)
+        yield _family("host_silent_seconds", "Since its last request", hosts, lambda h: h.silent_for)
+        for name, meaning in MEANINGS.items():
+            counts = [(labels, getattr(each.counters, name)) for labels, each in hosts]
+            yield _family(f"host_{name}_total", meaning, counts, float)
+        queues = [
+            (labels | {"device": device}, count)
+            for labels, each in hosts
+            for device, count in each.events_waiting.items()
+        ]
+        yield _family("host_events_waiting", "In the queue that the gateway keeps for it", queues, float)
 
     def _brokers(self) -> Iterator[Metric]:
         brokers = [({"output": broker.name}, broker) for broker in self.view.brokers]

@@ -46,6 +46,7 @@ class Routes:
             "/": self._overview,
             "/devices/{name}": self._device_page,
             "/devices/{name}/{topic}.csv": self._download,
+            "/api/hosts": self._hosts_json,
             "/api/devices": self._devices_json,
             "/api/devices/{name}": self._device_json,
             "/metrics": self._metrics,
@@ -112,6 +113,10 @@ class Routes:
 
     async def _devices_json(self, request: Request) -> Response:
         views = SiteView.of(self._state).devices
+        return await self._json(request, lambda: [view.to_json() for view in views])
+
+    async def _hosts_json(self, request: Request) -> Response:
+        views = SiteView.of(self._state).hosts
         return await self._json(request, lambda: [view.to_json() for view in views])
 
     async def _device_json(self, request: Request) -> Response:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from gateway import register_map
 from gateway.config.site import Device, Site
+from gateway.outputs.web.hosts import HostView
 from gateway.profiles.points import Bank, Format, Point, Rate
 from gateway.profiles.times import iso_utc
 from gateway.profiles.values import Value
@@ -17,6 +18,7 @@ from gateway.state.live import DeviceState, Sample
 from gateway.state.site import SiteState
 from gateway.state.traffic import Counters, LineState
 from gateway.store import Backlog
+from gateway.store.records import WRONG_BOX_CLOCK
 
 _HEADLINES = (
     "flow_rate",
@@ -87,6 +89,7 @@ class DeviceView:
     problems: list[Problem]
     """Its line's, and its own."""
     headlines: list[PointView]
+    clock_believable: bool
 
     @classmethod
     def of(cls, site: SiteState, state: DeviceState) -> Self:
@@ -106,6 +109,7 @@ class DeviceView:
             },
             site.problems.of(site.lines[device.line.name].subject) + site.problems.of(device.subject),
             point_views(site.site, state, _headlines(state)),
+            site.clock.believable,
         )
 
     @property
@@ -128,7 +132,7 @@ class DeviceView:
             "identity": self.identity,
             "counters": asdict(self.counters),
             "problems": [asdict(problem) | {"since": iso_utc(problem.since)} for problem in self.problems],
-        }
+        } | ({} if self.clock_believable else {"flag": WRONG_BOX_CLOCK})
 
 
 @dataclass(frozen=True, slots=True)
@@ -137,6 +141,7 @@ class SiteView:
     started: float
     lines: list[LineState]
     devices: list[DeviceView]
+    hosts: list[HostView]
     brokers: list[BrokerState]
     backlog: Backlog
     store_failing: bool
@@ -149,6 +154,7 @@ class SiteView:
             state.started,
             [replace(line) for line in state.lines.values()],
             [DeviceView.of(state, device) for device in state.devices.values()],
+            [HostView.of(state, host) for host in state.hosts.values()],
             [replace(broker) for broker in state.brokers.values()],
             state.store.backlog,
             state.store.failing,
