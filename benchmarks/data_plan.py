@@ -9,6 +9,7 @@ scaled to thirty. It needs `unshare`, `nsenter` and `ip`.
 import asyncio
 import contextlib
 import json
+import logging
 import selectors
 import subprocess
 import sys
@@ -135,7 +136,9 @@ async def go_through_days(meters, there):
 async def measure(folder, there, keys, name):
     count, output, plan, device, settle, seconds = SITES[name]
     meters = [meter(address=n, history=24 * 50, quirks=Quirks(filling=True)) for n in range(1, count + 1)]
-    keys |= plan | {"url": f"mqtts://{BROKER}", "client_id": "pad"} | ({"group": "g"} if output != "mqtt" else {})
+    keys |= (
+        plan | {"url": f"mqtts://{BROKER}", "client_id": "pad"} | ({"group": "g"} if output != "mqtt" else {})
+    )
     async with running(folder, *meters, device=device | {"archives": ARCHIVES}, **{output: keys}) as rig:
         days = asyncio.create_task(go_through_days(meters, there))
         await asyncio.sleep(settle)
@@ -148,14 +151,15 @@ async def measure(folder, there, keys, name):
     total = (first[0] + (last[0] - first[0]) * (31 * DAY - settle) / seconds) / 1e6
     expected = estimate.total + (0 if plan else estimate.backfill)
     print(
-        f"data_plan, {name}: {total:.2f} MB in 31 days; check says {expected:.2f} ({expected / total - 1:+.0%}); "
+        f"data_plan, {name}: {total:.2f} MB in 31 days; "
+        f"check says {expected:.2f} ({expected / total - 1:+.0%}); "
         f"the gateway counted {status.used / last[1]:.1%} of the IP bytes; {status.connects} connections"
         + (_delivered(folder, meters) if output == "mqtt" else "")
     )
 
 
 def _delivered(folder, meters):
-    """Every record that the meters have held must have arrived."""
+    """Every record must have arrived, but for the one that the filling one displaced, and the newest."""
     heard = [line.split(" ", 1) for line in (folder / "heard").read_text().splitlines()]
     records, gaps = 0, []
     for number, simulated in enumerate(meters, 1):
@@ -164,7 +168,7 @@ def _delivered(folder, meters):
             bodies.get(topic.removeprefix(f"wellgate/pad/m{number}/"), []).append(json.loads(payload))
         for archive in ARCHIVES:
             arrived = {bytes.fromhex(body["raw"]) for body in bodies[archive] if body["closed"]}
-            assert set(simulated.held(archive)[:-2]) <= arrived, (number, archive)
+            assert set(simulated.held(archive)[1:-2]) <= arrived, (number, archive)
             records += len(arrived)
         live = (body["time"] for body in bodies["values"] if "static_pressure" in body["values"])
         times = sorted(datetime.fromisoformat(moment).timestamp() for moment in live)
@@ -174,6 +178,7 @@ def _delivered(folder, meters):
 
 def one_site(name):
     with TemporaryDirectory() as scratch:
+        logging.disable(logging.WARNING)  # The daily reconnect.
         folder, loop = Path(scratch), LeapingLoop()
         keys = certificates(folder)
         with (
@@ -187,7 +192,8 @@ def one_site(name):
 def main():
     apart = [need("unshare"), "--map-root-user", "--net", sys.executable, "-m", "benchmarks.data_plan"]
     processes = [subprocess.Popen([*apart, name]) for name in SITES]
-    assert not any([process.wait() for process in processes])
+    failures = [process.wait() for process in processes]
+    assert not any(failures)
 
 
 if __name__ == "__main__":

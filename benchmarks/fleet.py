@@ -48,7 +48,9 @@ class Consumer:
     async def run(self):
         while True:
             with contextlib.suppress(aiomqtt.MqttError):
-                async with aiomqtt.Client("127.0.0.1", self._port, identifier="consumer", clean_session=False) as client:
+                async with aiomqtt.Client(
+                    "127.0.0.1", self._port, identifier="consumer", clean_session=False
+                ) as client:
                     await client.subscribe("wellgate/#", qos=1)
                     self.ready.set()
                     async for message in client.messages:
@@ -61,12 +63,14 @@ class Consumer:
     def missing(self, meters):
         """By site."""
         held = set(self.records.values())
-        logged = ((site, raw.hex()) for site, each in meters.items() for name in ARCHIVES for raw in each.held(name))
+        logged = (
+            (site, raw.hex()) for site, each in meters.items() for name in ARCHIVES for raw in each.held(name)
+        )
         return Counter(site for site, raw in logged if (site, raw) not in held)
 
 
 def is_drained(folder, meters):
-    for site, simulated in meters.items():
+    for site in meters:
         with open_reader(folder / site) as reader:
             if reader.backlog().entries or len(reader.newest("m1", "hourly", HOURS + 9)) < HOURS:
                 return False
@@ -97,15 +101,25 @@ async def fleet(folder):
             urls = [f"mqtt://127.0.0.1:{ports[(number + step) % NODES]}" for step in range(NODES)]
             mqtt = {"url": urls, "protocol": "3.1.1", "points": "live", "backlog_rate": BACKLOG_RATE}
             keys = {"site": site, "data_dir": site, "mqtt": mqtt}
-            document = site_document([simulated], server.port, {"baud": 115200}, {"archives": ARCHIVES}, **keys)
+            document = site_document(
+                [simulated], server.port, {"baud": 115200}, {"archives": ARCHIVES}, **keys
+            )
             (folder / f"{site}.toml").write_text(to_toml(document))
             command = *WELLGATE, "run", folder / f"{site}.toml"
             gateways.append(stack.enter_context(started(folder / f"{site}.log", *command)))
         total = consumer.missing(meters).total()
         await until(lambda: all("connected to" in each.output for each in gateways), 300)
         await until(lambda: len(consumer.records) > total / 3, 300)
-        moved = [each for each in gateways if re.findall(r"connected to \S+:(\d+)", each.output)[-1] == str(ports[0])]
-        seen, before, killed_at = {id(each): len(each.output) for each in moved}, len(consumer.records), time.time()
+        moved = [
+            each
+            for each in gateways
+            if re.findall(r"connected to \S+:(\d+)", each.output)[-1] == str(ports[0])
+        ]
+        seen, before, killed_at = (
+            {id(each): len(each.output) for each in moved},
+            len(consumer.records),
+            time.time(),
+        )
         nodes[0].process.kill()
 
         async def back(gateway):
@@ -123,8 +137,9 @@ async def fleet(folder):
         print(
             f"fleet: {GATEWAYS} gateways on {NODES} nodes, one killed after {before} of {total} records; "
             f"its {len(moved)} gateways were back between {returns[0]:.1f} and {returns[-1]:.1f} s later; "
-            f"the cluster lost {lost.total()} records that it had acknowledged, {len(lost)} sites ran resend, "
-            f"and {left.total()} are missing; {consumer.messages - len(consumer.records)} came twice"
+            f"the cluster lost {lost.total()} records that it had acknowledged, "
+            f"{len(lost)} sites ran resend, and {left.total()} are missing; "
+            f"{consumer.messages - len(consumer.records)} came twice"
         )
         assert not left
 

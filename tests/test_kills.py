@@ -1,4 +1,5 @@
 """Kill the gateway at random moments while meters log, replies get lost and the broker's link dies silently.
+The broker has a cloud's limits, and some of its acknowledgements never come.
 
 In the end the broker must have every record that the meters logged, each under one id. For a long run:
 
@@ -14,7 +15,8 @@ from collections import Counter
 from gateway.simulator import Faults, Quirks, SimulatedLine, TcpServer
 from gateway.store import open_reader
 from tests.support.archives import ARCHIVES
-from tests.support.broker import Link, Mosquitto, subscribed
+from tests.support.broker import Mosquitto, subscribed
+from tests.support.broker_limits import DISCARD, NO_ACK, SWALLOW, BrokerLimits, LimitedLink
 from tests.support.programs import WELLGATE, started, to_toml
 from tests.support.rig import meter, site_document, until
 
@@ -105,7 +107,7 @@ def site_file(path, meters, servers, broker_url):
         keys | {"line": line["name"], "dialect": SHALLOW if "enron" in each.profile.name else {}}
         for each, line in zip(meters, lines, strict=True)
     ]
-    mqtt = {"url": broker_url, "timeout": 1, "retry": 0.2}
+    mqtt = {"url": broker_url, "timeout": 1, "retry": 0.2, "backlog_rate": 90}
     path.write_text(to_toml(site_document(meters, "", device=devices, mqtt=mqtt) | {"line": lines}))
 
 
@@ -113,9 +115,10 @@ async def test_no_kill_loses_or_doubles_a_record(tmp_path):
     chance, meters, counts = random.Random(SEED), fleet(), Counter()
     faults = Faults(drop_request=0.03, drop_reply=0.03, seed=SEED)
     lines = [SimulatedLine([each], baud=115200, faults=faults) for each in meters]
+    limits = BrokerLimits(rate=100, retained_each_second=SWALLOW, size=8192, lose=0.02, seed=SEED)
     async with (
         Mosquitto(tmp_path) as broker,
-        Link(broker.port) as link,
+        LimitedLink(broker.port, limits) as link,
         subscribed(broker.port, "wellgate/pad/+/+") as subscriber,
         contextlib.AsyncExitStack() as stack,
     ):
@@ -145,7 +148,9 @@ async def test_no_kill_loses_or_doubles_a_record(tmp_path):
                 async with asyncio.timeout(120):
                     while not is_drained(tmp_path, meters) or differences(subscriber, meters):
                         await asyncio.sleep(0.5)
+            await until(lambda: all(subscriber.on(f"/m{n}/status")[-1]["online"] for n in range(1, 6)))
             assert await gateway.stop() == 0
+        assert min(limits.counts[DISCARD], limits.counts[NO_ACK]) > 0
         assert differences(subscriber, meters) == {}
         assert is_drained(tmp_path, meters)
         assert "Traceback" not in gateway.output
@@ -153,7 +158,8 @@ async def test_no_kill_loses_or_doubles_a_record(tmp_path):
     logged = sum(len(each.logged(archive)) for each in meters for archive in ARCHIVES)
     reported = sum({gap["id"]: gap["count"] for gap in subscriber.on("/gaps")}.values())
     print(
-        f"\n{KILLS} kills, {counts['cuts']} silent cuts, {faults.counts.total()} frames dropped: "
+        f"\n{KILLS} kills, {counts['cuts']} silent cuts, {faults.counts.total()} frames dropped, "
+        f"{limits.counts[DISCARD]} messages discarded, {limits.counts[NO_ACK]} acknowledgements lost: "
         f"{logged} records logged, {logged - reported} at the broker under one id each, {reported} in gaps; "
         f"{delivered_under_fire} messages arrived before the last kill"
     )

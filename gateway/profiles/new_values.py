@@ -27,18 +27,23 @@ def from_published(point: Point, value: object, zone: tzinfo) -> bytes:
             return values.encode(point, _packed(point, value, zone))
         except (ValueError, OverflowError):
             raise ValueError(f"{point.name} takes {_FORMS[point.format]}, not {quote(value)}") from None
-    match value:
+    # The label 9600 of a baud rate stands for another number.
+    labelled = point.format is Format.ENUM and any(label.name == str(value) for label in point.labels)
+    match str(value) if labelled else value:
         case bool() if point.type is Type.BOOL:
             return parse_value(point, "on" if value else "off")
         case bool():
             pass
-        case int() | float() if not point.type.textual and point.format is not Format.INVERTED:
-            if abs(value) < 1e39:
-                return values.encode(point, value)
-        case str() if point.type.textual or point.labels:
-            return parse_value(point, value)
-        case list() if point.format is Format.BITS and all(isinstance(name, str) for name in value):
-            return values.encode(point, _labelled(point, ",".join(value).lower()) if value else 0)
+        case int(number) | float(number) if (
+            abs(number) < 1e39 and not point.type.textual and point.format is not Format.INVERTED
+        ):
+            return values.encode(point, number)
+        case str(text) if point.type.textual:
+            return parse_value(point, text)
+        case str(text) if point.labels:
+            return values.encode(point, _labelled(point, text.strip().lower()))
+        case list(names) if point.format is Format.BITS and all(isinstance(name, str) for name in names):
+            return values.encode(point, _labelled(point, ",".join(names).lower()) if names else 0)
     kind = "text" if point.type.textual else "true or false" if point.type is Type.BOOL else "a finite number"
     raise ValueError(f"{point.name} takes {kind}, not {quote(value)}")
 

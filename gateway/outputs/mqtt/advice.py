@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from gateway.config.brokers import BrokerSettings, MqttSettings, SparkplugSettings
+from gateway.config.published import is_derived
 from gateway.config.site import Site
 from gateway.outputs.mqtt import estimate
 from gateway.outputs.mqtt.costs import AIM, MB, MONTH
 from gateway.outputs.mqtt.packets import Kind
+from gateway.outputs.mqtt.selection import is_selected
 from gateway.runtime.deadlines import Cause
 
 _LONGEST_META = 64_000
@@ -75,21 +77,32 @@ def warnings(site: Site, settings: BrokerSettings) -> Iterator[str]:
             f"records and status alone take {essential:.3g} MB a month, against mb_per_month = "
             f"{settings.mb_per_month:g}; they are sent all the same, so raise it, or collect fewer archives"
         )
-    if settings.writes and not any(device.writable for device in site.devices):
-        yield "writes = true, but no device has writable points; list them"
-    if settings.writes and not all(url.tls for url in settings.url):
-        yield 'writes = true with no TLS lets anyone on the way send an order; begin the url with "mqtts://"'
+    yield from _write_warnings(site, settings) if settings.writes else ()
     if isinstance(settings, SparkplugSettings) and (twins := case_twins(each.name for each in site.devices)):
         yield "; ".join(twins)
-    if isinstance(settings, MqttSettings) and settings.prefix.startswith(_BASIC_INGEST):
-        if settings.retain:
-            yield f"nothing can be retained under {_BASIC_INGEST}; set retain = false"
-        if settings.writes:
-            yield f"nothing can subscribe under {_BASIC_INGEST}, so no order can come; use another prefix"
+    if _ingests(settings) and isinstance(settings, MqttSettings) and settings.retain:
+        yield f"nothing can be retained under {_BASIC_INGEST}; set retain = false"
+    if isinstance(settings.points, tuple):
+        served = {p.name for d in site.devices for p in d.points if is_selected(settings.points, d, p)}
+        for name in (name for name in settings.points if name not in served and not is_derived(name)):
+            yield f"no device publishes {name}; add it to a device's points, or take it out of this list"
     yield from _size_warnings(site, settings)
     for cloud in _CLOUDS:
         if any(url.endpoint.host.endswith(cloud.host_endings) for url in settings.url):
             yield from _cloud_warnings(site, settings, cloud)
+
+
+def _ingests(settings: BrokerSettings) -> bool:
+    return isinstance(settings, MqttSettings) and settings.prefix.startswith(_BASIC_INGEST)
+
+
+def _write_warnings(site: Site, settings: BrokerSettings) -> Iterator[str]:
+    if not any(device.writable for device in site.devices):
+        yield "writes = true, but no device has writable points; list them"
+    if not all(url.tls for url in settings.url):
+        yield 'writes = true with no TLS lets anyone on the way send an order; begin the url with "mqtts://"'
+    if _ingests(settings):
+        yield f"nothing can subscribe under {_BASIC_INGEST}, so no order can come; use another prefix"
 
 
 def _size_warnings(site: Site, settings: BrokerSettings) -> Iterator[str]:

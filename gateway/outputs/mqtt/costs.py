@@ -5,6 +5,7 @@ One number, the stretch, spaces everything that can wait. `wellgate check` and t
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from gateway.config.brokers import BrokerSettings, MqttSettings
 from gateway.outputs.mqtt.packets import Kind
@@ -16,7 +17,7 @@ MONTH = 30.4375 * DAY
 AIM = 0.9
 """The share of an allowance that is planned for. The rest is for what cannot be foreseen."""
 
-STRETCH = {Kind.LIVE: 1, Kind.KEEPALIVE: 2, Kind.SLOW: 8, Kind.FILLING: 32, Kind.REFRESH: 192}
+STRETCH = {Kind.LIVE: 1, Kind.KEEPALIVE: 2, Kind.SLOW: 16, Kind.FILLING: 96, Kind.REFRESH: 192}
 """The ranking under a data plan: each kind waits this many times the stretch. Other kinds never wait."""
 LONGEST_STRETCH = DAY
 _LONGEST_KEEPALIVE = 1140
@@ -92,7 +93,7 @@ class Budget:
         rates[Kind.KEEPALIVE] = self.wire.ping * max(0, pings)
         return rates
 
-    @property
+    @cached_property
     def essential(self) -> float:
         return self.rates(0)[Kind.ESSENTIAL]
 

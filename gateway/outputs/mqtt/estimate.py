@@ -1,5 +1,6 @@
 """From a site file alone: the sizes of an output's messages, and how often they come."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -17,6 +18,8 @@ _RECONNECT_EVERY = DAY
 _FASTEST_POLL = 0.25
 _SLOW_POINTS_MOVING = 0.035
 """Most are settings."""
+_STILL = re.compile(r"yesterday|last_month|_\d")
+"""The totals of past periods, and numbered inputs, which are seldom wired."""
 _OVERLAP = 10
 _UNIT = 6
 
@@ -43,7 +46,7 @@ def _share_moving(point: Point) -> float:
     if point.rate is not Rate.LIVE:
         return _SLOW_POINTS_MOVING
     measured = point.type is Type.FLOAT and point.unit and point.meter != "turbine"
-    return 1 if measured and "yesterday" not in point.name else 0
+    return 1 if measured and not _STILL.search(point.name) else 0
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,10 @@ Nothing queues up here. On a link too slow for the polls, samples that are overt
 and the next message has the present values.
 """
 
+import math
+import time
 from collections import deque
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -21,6 +23,7 @@ from gateway.outputs.mqtt.retained import Retained
 from gateway.outputs.mqtt.selection import is_live
 from gateway.outputs.mqtt.throttle import Throttle, kind_of
 from gateway.profiles.points import Point
+from gateway.runtime.clock import BoxClock, boot_time
 from gateway.state.life import Status
 from gateway.state.live import NOT_YET_HEARD, DeviceState
 
@@ -31,6 +34,7 @@ class Shared:
 
     root: str
     selection: Selection
+    clock: BoxClock
     plan: DataPlan
     buffer: SampleBuffer
     retained: Retained
@@ -54,6 +58,7 @@ class Feed:
         self._missed: dict[Point, None] = {}
         """In messages that the broker did not take. Their present values go with the next message."""
         self._under_way = 0
+        self._change = self._note_change()
         self._retained: dict[str, object] = {}
         """By last level of the topic: what the broker's retained message was made from."""
 
@@ -64,8 +69,18 @@ class Feed:
 
     def on_values(self, points: Collection[Point]) -> None:
         self._changes.note_presence()
+        if self.state.since != self._change[0]:
+            self._change = self._note_change()
         self.throttle.offer(points)
         self._shared.on_news(self)
+
+    def _note_change(self) -> tuple[float, float | None]:
+        """The status's time; and the same by the monotonic clock, if the box's clock is wrong."""
+        return self.state.since, None if self._shared.clock.believable else time.monotonic()
+
+    def _status_since(self) -> float:
+        since, monotonic = self._change
+        return self.state.since if monotonic is None or since != self.state.since else boot_time() + monotonic
 
     def _take(self, changed: Samples) -> None:
         if changed:
@@ -76,7 +91,7 @@ class Feed:
 
     def shelve(self) -> None:
         """Put what has not been sent in the buffer."""
-        for _, message in payloads.values(self.state, self._fresh):
+        for _, message in self._messages(self._fresh):
             self._shared.buffer.add(self._name, payloads.historical(message))
         self._owed.update(dict.fromkeys(self._fresh))
         self._fresh = {}
@@ -100,8 +115,9 @@ class Feed:
     async def send(self, client: Client) -> None:
         state, shared = self.state, self._shared
         online = state.status is Status.ONLINE
-        if self._stale("status", (state.since, online or state.reason)):
-            await shared.retained.put(client, Packet(f"{self._topic}/status", payloads.device_status(state)))
+        if self._stale("status", (state.since, online or state.reason, shared.clock.believable)):
+            status = payloads.flagged(payloads.device_status(state, self._status_since()), shared.clock)
+            await shared.retained.put(client, Packet(f"{self._topic}/status", status))
         # The identity and the units are read first, so the rest waits for a poll's values or its failure.
         failed = not online and state.reason != NOT_YET_HEARD
         if not (state.polls or failed or any(point in state.device.points for point in self._fresh)):
@@ -122,7 +138,7 @@ class Feed:
         news = self._fresh.keys() | self._owed.keys()
         self._fresh, self._owed, self._missed, self._refreshing = {}, {}, {}, False
         room = client.room - Packet(topic, "").size
-        messages, first = deque(payloads.values(self.state, samples, room)), True
+        messages, first = deque(self._messages(samples, room)), True
         try:
             while messages:
                 points, message = messages[0]
@@ -137,6 +153,13 @@ class Feed:
         finally:
             for points, message in messages:
                 self._keep(points, message)
+
+    def _messages(self, samples: Samples, room: float = math.inf) -> Iterator[tuple[list[Point], str]]:
+        clock = self._shared.clock
+        for points, message in payloads.values(
+            self.state, samples, room - len(payloads.flagged("}", clock)) + 1
+        ):
+            yield points, payloads.flagged(message, clock)
 
     def _note(self, points: list[Point], message: str, receipt: Receipt) -> None:
         self._under_way -= 1

@@ -74,6 +74,7 @@ class JsonOutput:
         self._shared = Shared(
             root,
             settings.points,
+            site.clock,
             link.plan,
             self._buffer,
             self._retained,
@@ -230,7 +231,9 @@ class JsonOutput:
         return Packet(f"{self._root}/status", payloads.site_status(online))
 
     def _gone(self, name: str, reason: str) -> Packet:
-        return Packet(f"{self._root}/{name}/status", payloads.device_gone(reason))
+        return Packet(
+            f"{self._root}/{name}/status", payloads.flagged(payloads.device_gone(reason), self._site.clock)
+        )
 
     # What is stored
 

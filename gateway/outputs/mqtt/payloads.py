@@ -9,8 +9,10 @@ from typing import Any
 from gateway.outputs.mqtt.changes import Samples
 from gateway.profiles.points import Point
 from gateway.profiles.times import iso_utc
+from gateway.runtime.clock import BoxClock
 from gateway.state.life import Status
 from gateway.state.live import DeviceState, Quality
+from gateway.store.records import WRONG_BOX_CLOCK
 
 _ONE_POLL = 2.0
 """Seconds within which the replies to a poll share a message, under the time of the first."""
@@ -24,9 +26,14 @@ def site_status(online: bool) -> str:
     return json.dumps({"online": online})
 
 
-def device_status(state: DeviceState) -> str:
+def flagged(message: str, clock: BoxClock) -> str:
+    """A message with a time in it says so while that time is wrong."""
+    return message if clock.believable else f'{message[:-1]},"flag":{_encode(WRONG_BOX_CLOCK)}}}'
+
+
+def device_status(state: DeviceState, since: float) -> str:
     online = state.status is Status.ONLINE
-    return _encode({"online": online, "time": iso_utc(state.since), "reason": "" if online else state.reason})
+    return _encode({"online": online, "time": iso_utc(since), "reason": "" if online else state.reason})
 
 
 def device_gone(reason: str) -> str:

@@ -64,6 +64,9 @@ class DataPlan:
         self._usage = _Usage()
         self._loaded = False
         self._stretch = 0.0
+        self._elastic = self._budget.elastic(0)
+        """The estimated rate at that stretch."""
+        self._planned_for = math.nan
         self._links: dict[Link, int] = {}
         self._exact = True
         """Whether the system counts the bytes for us."""
@@ -91,6 +94,7 @@ class DataPlan:
 
     def arrange(self) -> None:
         self._budget = estimate.budget(self._site.site, self._settings)
+        self._elastic, self._planned_for = self._budget.elastic(self._stretch), math.nan
         self._review()
 
     # Counting
@@ -169,17 +173,20 @@ class DataPlan:
         usage, budget = self._usage, self._budget
         measured = max(0, usage.essential) + budget.essential * _ESTIMATE_WEIGHT
         essential = measured / (usage.seconds + _ESTIMATE_WEIGHT)
-        weight = _ESTIMATE_WEIGHT * (self.allowance / MONTH or budget.elastic(0))
+        weight = _ESTIMATE_WEIGHT * (self.allowance / MONTH or self._elastic)
         correction = max(
             _LEAST_CORRECTION, (usage.elastic + weight + 1) / (usage.elastic_expected + weight + 1)
         )
         if self.allowance:
             # Never faster than the month's average, since a carrier's month may begin on any day.
             rate = min(AIM * self.allowance / length, (AIM * self.allowance - usage.used) / max(left, 3600))
-            self._stretch = budget.stretch_for((rate - essential) / correction)
+            spare = max(0, rate - essential) / correction
+            if not math.isclose(spare, self._planned_for, rel_tol=0.01):
+                self._stretch, self._planned_for = budget.stretch_for(spare), spare
+                self._elastic = budget.elastic(self._stretch)
         status = self._status
         status.used, status.live_interval = usage.used, self.period(Kind.LIVE)
-        status.forecast = usage.used + (essential + correction * budget.elastic(self._stretch)) * left
+        status.forecast = usage.used + (essential + correction * self._elastic) * left
         self._tell(essential * length)
 
     def _turn_month(self) -> tuple[float, float]:
@@ -200,10 +207,14 @@ class DataPlan:
         usage, now = self._usage, self._loop.time()
         seconds, self._reviewed_at = now - self._reviewed_at, now
         kept, elastic = math.exp(-seconds / _MEMORY), sum(self._sent[kind] for kind in STRETCH)
-        expected = self._budget.elastic(self._stretch) * seconds * self._status.connected
+        expected = self._elastic * seconds * self._status.connected
         usage.used += self._counted
         usage.seconds = usage.seconds * kept + seconds
-        usage.essential = usage.essential * kept + self._counted - elastic - self._sent[Kind.ONE_OFF]
+        essential = self._counted - elastic - self._sent[Kind.ONE_OFF]
+        # Messages that follow closely share their packets, so a backfill costs less than is estimated for it.
+        usage.essential = usage.essential * kept + (
+            max(0, essential) if self._sent[Kind.ONE_OFF] else essential
+        )
         usage.elastic = usage.elastic * kept + elastic
         usage.elastic_expected = usage.elastic_expected * kept + expected
         self._counted, self._sent = 0, dict.fromkeys(Kind, 0.0)

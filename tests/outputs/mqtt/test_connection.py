@@ -152,23 +152,6 @@ async def test_a_password_from_the_environment_is_never_logged(tmp_path, monkeyp
     assert PASSWORD not in caplog.text
 
 
-@pytest.fixture(scope="module")
-def keys(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("keys")
-
-    def make(name, *options):
-        new = ["req", "-x509", "-newkey", "ed25519", "-nodes", "-days", "2"]
-        files = ["-subj", f"/CN={name}", "-keyout", f"{name}.key", "-out", f"{name}.pem"]
-        subprocess.run([need("openssl"), *new, *files, *options], cwd=folder, check=True, capture_output=True)
-
-    signed = ["-CA", "ca.pem", "-CAkey", "ca.key", "-addext", "basicConstraints=critical,CA:false"]
-    make("ca", "-addext", "keyUsage=keyCertSign")
-    make("stranger")
-    make("broker", *signed, "-addext", "subjectAltName=IP:127.0.0.1")
-    make("pad", *signed)
-    return folder
-
-
 @pytest.mark.parametrize(
     ("host", "change", "words"),
     [

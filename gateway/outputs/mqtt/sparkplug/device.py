@@ -16,6 +16,7 @@ from gateway.profiles.values import Value
 from gateway.state.life import Status
 from gateway.state.live import NOT_YET_HEARD, DeviceState, Quality
 from gateway.store.records import Record
+from gateway.store.secrets import HIDDEN
 
 _NAMED_BITS = {"alarm_bits": "alarms", "type_mask": "types"}
 _FIELD_TYPES = {"float": DataType.FLOAT, "u32": DataType.INT64}
@@ -103,14 +104,24 @@ class Device:
         self._fresh.update(self._changes.current(point for point in self.state.points if point.name in names))
 
     def history(self, record: Record) -> list[Metric]:
-        """None for a record that is still filling or has a doubtful time: a historian cannot take it back."""
+        """None for a record that is still filling or has a doubtful time: a historian cannot take it back.
+
+        A retracted one is written over with nulls of bad quality, since Sparkplug has no delete.
+        """
         if not record.closed or record.flag or record.time is None or record.time < 0:
             return []
-        values: dict[str, Value] = {"id": record.id, "sequence": record.sequence, **record.fields}
+        values: dict[str, Value] = {
+            "id": record.id,
+            "sequence": record.sequence,
+            **record.to_json()["fields"],
+        }
+        if record.meter_id:
+            values["meter_id"] = record.meter_id
         if record.gas_day:
             values["gas_day"] = record.gas_day.isoformat()
         metrics = []
-        for name, value in values.items():
+        for name, given in values.items():
+            value = None if record.retracted or (record.secret and given == HIDDEN) else given
             if declared := self._record_metrics.get(f"{record.archive}/{name}"):
                 quality = Quality.BAD if value is None else Quality.GOOD
                 unit = None if record.units.get(name) == declared.unit else record.units.get(name)
@@ -134,6 +145,9 @@ class Device:
         device = self.state.device
         yield "id", DataType.STRING, None
         yield "sequence", DataType.INT64, None
+        yield "meter_id", DataType.STRING, None
+        if archive == "events":
+            yield "value", DataType.DOUBLE, None
         if extra := {"daily": "gas_day", "events": "description"}.get(archive):
             yield extra, DataType.STRING, None
         for layout in device.dialect.logs[archive].layouts:
