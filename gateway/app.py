@@ -14,7 +14,7 @@ from gateway.field.line.links import Connector, open_link
 from gateway.field.line.master import Tracer
 from gateway.field.meter.meter import Meter
 from gateway.field.meter.meter_ids import MeterIds
-from gateway.field.polling.drift import publish_drift
+from gateway.field.polling.drift import watch_clock
 from gateway.field.polling.poller import Poller
 from gateway.field.writes.write_queue import WriteRouter
 from gateway.inputs.errors import InputError
@@ -24,6 +24,7 @@ from gateway.runtime.problems import Problems
 from gateway.state.live import Quality
 from gateway.state.site import SiteState
 from gateway.store import Store
+from gateway.store.upkeep import Upkeep
 
 
 class Service(Protocol):
@@ -119,6 +120,10 @@ class Gateway:
     def _parts(self, site: Site) -> Iterator[_Part]:
         """Outputs come first: a taken port should be found before any meter is asked anything."""
         yield from self._outputs(site)
+        keep = partial(
+            Upkeep, self.state.store, self.state.problems, site.keep_days, delivers=bool(site.mqtt)
+        )
+        yield _Part(("upkeep", site.keep_days, bool(site.mqtt)), keep)
         for line in site.lines:
             yield _Part(("line", line), partial(self._line, line.name))
         for device in site.devices:
@@ -160,8 +165,9 @@ class Gateway:
         )
         self.meters[device.name] = meter
         Poller(meter).attach()
-        publish_drift(meter.state)
-        attach_groups(self.writes.attach(meter), self.state.store)
+        queue = self.writes.attach(meter)
+        watch_clock(queue.sender, self.state.store.clock)
+        attach_groups(queue, self.state.store)
         attach_collectors(meter, self.state.store, self.state.site.name)
         return meter
 

@@ -22,7 +22,7 @@ def _findings(folder):
 
 
 def test_the_oracle_catches_a_gateway_that_takes_any_meter(tmp_path, monkeypatch):
-    async def any_will_do(self, device, found):
+    async def any_will_do(self, device, found, time_now):
         return None
 
     monkeypatch.setattr(MeterIds, "judge", any_will_do)

@@ -54,7 +54,6 @@ class _Job:
         self._source = Source(meter, archive)
         self._collector = _COLLECTORS[self._source.log.kind](self._source)
         self._kind = f"{archive} records"
-        self._reviewed = False
         self._backoff = Backoff(_FIRST_RETRY, meter.device.archive_poll)
         self._deadline = meter.deadline(self._kind, f"no {self._kind} have been collected")
         self._collected = 0
@@ -124,7 +123,5 @@ class _Job:
             await self._store.prove_writable()
         recorder = await Recorder.open(self._store, self._source, self._site)
         await self._source.begin()
-        if not self._reviewed:
-            await recorder.review_flagged()
-            self._reviewed = True
+        await recorder.review_flagged()
         return recorder

@@ -3,21 +3,19 @@
 import asyncio
 import contextlib
 import itertools
-from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from functools import partial
 
 from gateway.field.line.arbiter import Priority
 from gateway.field.line.line import Line
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.channel import Channel
-from gateway.field.meter.id_check import IdCheck
-from gateway.field.meter.identity import IdentityInDoubt, Mismatch, Verifier
-from gateway.field.meter.meter_ids import Known, MeterIds
-from gateway.field.meter.polled import Polled, likely_blocks, prerequisites
+from gateway.field.meter.identifier import RECHECKING, Identification, Identifier
+from gateway.field.meter.identity import IdentityInDoubt, Mismatch
+from gateway.field.meter.meter_ids import MeterIds
+from gateway.field.meter.polled import Polled, likely_blocks
 from gateway.field.meter.reader import Reader
 from gateway.field.meter.unanswered import Fetcher
-from gateway.profiles import values
 from gateway.profiles.points import Point
 from gateway.runtime.deadlines import Cause, Deadline
 from gateway.runtime.problems import Problems
@@ -28,8 +26,6 @@ from gateway.wire.errors import LineError, NotSent, WrongLength
 from gateway.wire.requests import Request
 
 _BACKGROUND_SECONDS = 90.0
-METER_ID = "meter_id"
-_RECHECKING = "the meter's identity is being checked again"
 
 
 class _MeterChanged(Exception):
@@ -40,40 +36,19 @@ GroupPoll = Callable[[float], Awaitable[bool]]
 """Is given the live poll's start, and returns False on no answer."""
 
 
-@dataclass(frozen=True, eq=False, slots=True)
-class Identification:
-    """One passing of the identity checks. After the next, the meter may be another, or cold-started."""
-
-    meter_id: str | None = None
-    """None for a meter that has no id, or a blank one."""
-    replaced_at: float | None = None
-    """When it was first found in another meter's place, in UTC. Its older records are not this well's."""
-    replaced: str | None = None
-    """That other meter's id."""
-
-    @classmethod
-    def of(cls, known: Known | None) -> "Identification":
-        return cls(known.meter_id, known.replaced_at, known.replaced) if known else cls()
-
-
 class Meter:
     def __init__(self, state: DeviceState, line: Line, problems: Problems, ids: MeterIds) -> None:
         self.device = device = state.device
         self.state = state
         self.line = line
         self.problems = problems
-        self.channel = Channel(line, state, likely := likely_blocks(device))
+        self.channel = Channel(line, state, likely_blocks(device))
         self.fetcher = Fetcher(self.channel, device.subject)
         self.reader = Reader(device, self._fetch_block, self._refused)
         self.polled = Polled(device)
-        self.identification = Identification()
-        """The latest. Work of several steps keeps it, and stops when the meter no longer `holds` it."""
         self._group_polls: list[GroupPoll] = []
-        self._verifier = Verifier(device, self.fetcher, likely[0])
-        self._id_check = IdCheck(self.channel, self._require_same_meter)
-        self._ids = ids
-        point = device.profile.points.get(METER_ID)
-        self._id_point = point if point and point.type.textual else None
+        self._identifier = Identifier(state, self.channel, self.fetcher, ids)
+        self._id_check = self._identifier.check
         self._stage_changed = asyncio.Event()
         self._tasks = Tasks(device.subject, problems)
         self._jobs: dict[str, Callable[[], Awaitable[None]]] = {}
@@ -81,7 +56,6 @@ class Meter:
         self._explained: Callable[[], bool] = lambda: False
         state.on_stage = self._on_stage
         self.channel.peer.on_second_reply = self._second_reply
-        ids.attach(device, self._still_has)
         line.join(state)
 
     # For jobs
@@ -115,6 +89,11 @@ class Meter:
     def add_group_poll(self, poll: GroupPoll) -> None:
         """Each live poll begins with it."""
         self._group_polls.append(poll)
+
+    @property
+    def identification(self) -> Identification:
+        """The latest. Work of several steps keeps it, and stops when the meter no longer `holds` it."""
+        return self._identifier.latest
 
     @property
     def is_ready(self) -> bool:
@@ -190,7 +169,7 @@ class Meter:
                 return await await_reply()
             return await self._id_check.checked(request, await_reply, priority, None, polled=False)
         except _MeterChanged:
-            raise (NotSent if once else IdentityInDoubt)(_RECHECKING, IdentityInDoubt.cure) from None
+            raise (NotSent if once else IdentityInDoubt)(RECHECKING, IdentityInDoubt.cure) from None
 
     async def read_unlisted(
         self, request: Request, priority: Priority, since: float | None, *, may_be_ignored: bool = False
@@ -218,16 +197,7 @@ class Meter:
         A check in the last `within` seconds will do, if no silence has followed it.
         """
         self._require_ready()
-        known = self.identification
-        if self._id_check.is_due or asyncio.get_running_loop().time() >= self._id_check.passed_at + within:
-            await self._id_check.run(priority, since)
-        if known.meter_id and not self._ids.settled:
-            with contextlib.suppress(Mismatch):
-                now = Identification.of(await self._ids.judge(self.device, known.meter_id))
-                if now.replaced_at == known.replaced_at:
-                    return
-            self.recheck_identity()
-            raise IdentityInDoubt(_RECHECKING)
+        await self._identifier.confirm(priority, within, since)
 
     # For the poller, and for commands that talk to one meter
 
@@ -241,18 +211,11 @@ class Meter:
         self.state.advance(Event.ANSWERED)
         self.channel.forget()
         self.fetcher.forget()
-        self._id_check.begin(None, is_id=False)
         try:
-            raws = await self._verifier.verify(priority, since)
-            self._id_check.begin(self._block_of(self._verifier.witness), is_id=False)
-            await self._read_prerequisites(raws, priority, since)
-            point = self._id_point
-            found = values.text(point, raws[point]) if point and point in raws else ""
-            self.identification = Identification.of(await self._ids.judge(self.device, found))
+            raws = await self._identifier.identify(self.reader, priority, since)
         except Mismatch as error:
             self.state.discard_readings(f"{error}; {error.cure}")
             raise
-        self._id_check.begin(self._block_of(point if found else self._verifier.witness), is_id=bool(found))
         self.state.advance(Event.PASSED)
         self._keep(raws)
 
@@ -287,8 +250,8 @@ class Meter:
     def require_identity(self, raws: dict[Point, bytes]) -> None:
         """Raises IdentityInDoubt unless these values may be kept."""
         if not self.is_identified:
-            raise IdentityInDoubt(_RECHECKING)
-        self._require_same_meter(raws)
+            raise IdentityInDoubt(RECHECKING)
+        self._identifier.require_same_meter(raws)
 
     def recheck_identity(self) -> None:
         """Nothing more is asked or kept until the meter has been identified afresh."""
@@ -307,44 +270,9 @@ class Meter:
         self.state.advance(Event.SILENT)
         self.line.leave(self.state)
 
-    async def _read_prerequisites(
-        self, raws: dict[Point, bytes], priority: Priority, since: float | None
-    ) -> None:
-        def take(more: dict[Point, bytes]) -> None:
-            self._require_same_meter(more)
-            raws.update(more)
-
-        self.reader.forget()
-        for block in self.reader.plan(frozenset(prerequisites(self.device)).difference(raws)):
-            await self.reader.read(block, priority, since, take)
-
     async def _fetch_block(self, block: Block, priority: Priority, since: float | None) -> bytes:
         read = partial(self.fetcher.fetch, block, priority, since)
         return await self._id_check.checked(block.request, read, priority, since, polled=True)
-
-    def _block_of(self, point: Point | None) -> Block | None:
-        return Block(self.device.addressing, [point]) if point else None
-
-    def _require_same_meter(self, raws: Mapping[Point, bytes | None]) -> None:
-        point = self._id_point
-        renamed = (
-            self.is_identified
-            and point in raws
-            and point is not None
-            and values.text(point, raws[point] or b"") != (self.identification.meter_id or "")
-        )
-        if renamed or self._verifier.contradicted(raws):
-            self.recheck_identity()
-            raise IdentityInDoubt(_RECHECKING)
-
-    async def _still_has(self, meter_id: str) -> bool:
-        if self.identification.meter_id != meter_id or not self.is_ready:
-            return False
-        try:
-            await self._id_check.run(Priority.LIVE)
-        except LineError:
-            return False
-        return True
 
     def _second_reply(self) -> None:
         """What was last read may be another request's reply, so all is stale until it is read again."""
@@ -372,5 +300,5 @@ class Meter:
 
     def _refused(self, points: Collection[Point]) -> None:
         self.state.refuse(points)
-        if self._verifier.contradicted(dict.fromkeys(points)):
-            self.recheck_identity()
+        with contextlib.suppress(IdentityInDoubt):
+            self._identifier.require_same_meter(dict.fromkeys(points))

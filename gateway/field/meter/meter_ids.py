@@ -5,7 +5,6 @@ A blank id proves nothing, and neither does one that two meters share.
 
 import asyncio
 import contextlib
-import time
 from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -45,6 +44,10 @@ class MeterIds:
         """False while the store could not be read or written. `judge` then tries again."""
         return self._loaded and not self._unsaved
 
+    @property
+    def clock_is_believable(self) -> bool:
+        return self._store is None or self._store.clock.believable
+
     def arrange(self, devices: tuple[Device, ...]) -> None:
         self._devices = {device.name: device for device in devices}
 
@@ -52,7 +55,9 @@ class MeterIds:
         """`still_has` asks the device's meter whether this is its id, now."""
         self._still_has[device.name] = still_has
 
-    async def judge(self, device: Device, found: str) -> Known | None:
+    async def judge(
+        self, device: Device, found: str, time_now: Callable[[], Awaitable[float]]
+    ) -> Known | None:
         """What is known of the meter that has this id; None for a blank one. Raises Mismatch."""
         if device.meter_id is not None and found != device.meter_id:
             text = (
@@ -66,7 +71,7 @@ class MeterIds:
         if before is None or before.meter_id != found:
             if device.meter_id is None:
                 await self._refuse_a_neighbour(device, found)
-            now = Known(found, before.meter_id, time.time()) if before else Known(found)
+            now = Known(found, before.meter_id, await time_now()) if before else Known(found)
             if not self._loaded:
                 return now
             self._known[device.name], self._unsaved = now, True

@@ -10,6 +10,8 @@ from gateway.field.meter.planner import Costs, Rules, plan
 from gateway.profiles import values
 from gateway.profiles.points import Bank, Point, Rate
 
+METER_ID = "meter_id"
+
 
 class Polled:
     """The points of the live poll and of the slow one."""
@@ -48,7 +50,7 @@ def prerequisites(device: Device) -> list[Point]:
     """What is read before any value: the identity, the units, and a radio's listen timeout."""
     units = (name for point in device.points if "{" in point.unit for name in values.unit_points(point))
     radio = [LISTEN_TIMEOUT] if device.radio_group else []
-    return _named(device, [*device.profile.identity.points, "meter_id", *units, *radio])
+    return _named(device, [*device.profile.identity.points, METER_ID, *units, *radio])
 
 
 def _named(device: Device, names: Iterable[str]) -> list[Point]:

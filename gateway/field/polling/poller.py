@@ -7,8 +7,9 @@ from collections import deque
 
 from gateway.field.line.arbiter import LONGEST_PROBE_INTERVAL, Priority
 from gateway.field.meter.blocks import Block
+from gateway.field.meter.identifier import Identification
 from gateway.field.meter.identity import Mismatch
-from gateway.field.meter.meter import Identification, Meter
+from gateway.field.meter.meter import Meter
 from gateway.field.polling.firmware_check import FirmwareCheck
 from gateway.field.polling.slow import SlowPoller
 from gateway.inputs.errors import quote

@@ -6,6 +6,7 @@ import pytest
 import serial
 
 from gateway.config.line import LineSettings
+from gateway.config.load import build_site
 from gateway.field.line.links import open_link
 from gateway.simulator import PtyServer, SimulatedLine
 from gateway.wire.framing import Framing
@@ -130,3 +131,18 @@ async def test_a_port_that_cannot_key_says_so_and_is_still_polled(tmp_path, sett
     async with running(tmp_path, meter(), link="pty", line=setting) as rig:
         await until(lambda: rig.value("static_pressure"))
         assert f"has no {lacks}" in rig.problems()["line bus", "keying"].text
+
+
+@virtual
+async def test_broadcasts_follow_a_reload_that_changes_rp16(tmp_path):
+    frames, device = [], {"radio_group": 1, "poll": 10}
+    options = {"line": {"duty_cycle": 2}, "device": device, "tracer": frames.append}
+    async with running(tmp_path, radio_meter(1, rp16=64), **options) as rig:
+        await rig.settled()
+        before = {frame.pdu[1:3] for frame in frames if frame.address == 0}
+        rig.line.meters[:], rig.document["device"][0]["rp16"] = [radio_meter(1)], 0
+        await rig.gateway.reload(build_site(rig.document, tmp_path / "site.toml"))
+        frames.clear()
+        await rig.settled()
+    assert before == {(3070).to_bytes(2)}
+    assert {frame.pdu[1:3] for frame in frames if frame.address == 0} == {(3071).to_bytes(2)}

@@ -256,7 +256,7 @@ async def test_a_flat_battery_and_an_unset_clock_are_no_mismatch(tmp_path):
         await rig.settled()
         simulated.set("battery_voltage", 2.5)
         await until(lambda: rig.value("battery_voltage") == 2.5)
-        assert not rig.problems()
+        assert rig.problems().keys() == {("device m1", "clock")}
 
 
 @virtual

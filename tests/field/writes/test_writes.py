@@ -262,7 +262,7 @@ async def test_nothing_is_sent_that_cannot_be_journalled(tmp_path):
     well = meter()
     async with running(tmp_path, well, device=LIMITED) as rig:
         await rig.settled()
-        database = rig.gateway.state.store._writer._db
+        database = rig.gateway.state.store._disk._writer._db
         database.execute("PRAGMA query_only = ON")
         with pytest.raises(StoreError):
             await rig.gateway.state.store.prove_writable()
