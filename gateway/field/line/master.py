@@ -59,6 +59,8 @@ class Peer:
     recent: RecentReplies = field(default_factory=RecentReplies)
     lag: float = 0.0
     """What its last reply took, beyond the time on the wire."""
+    misfit: bytes = b""
+    """Its last reply, if that fitted no request."""
     on_second_reply: Callable[[], None] = lambda: None
     """Called when a reply that was believed turns out to have had a rival."""
 
@@ -234,6 +236,15 @@ class Master:
         expected = peer.ledger.expects(frame.pdu, self.heard_at)
         verdict = peer.ledger.judge(frame.pdu, waiting.entry if waiting else None, self.heard_at)
         self._trace(peer, data, address=frame.address, pdu=frame.pdu, remark=_REMARKS[verdict])
+        misfit, peer.misfit = (
+            peer.misfit,
+            frame.pdu if verdict is Verdict.STRAY or peer.misfit == frame.pdu else b"",
+        )
+        if waiting and verdict is Verdict.LATE and misfit == frame.pdu:
+            # A copy of the last, or the same wrong answer to everything: either way it is no silence.
+            wrong = _misfit(waiting.entry.request, frame.pdu)
+            waiting.failure = waiting.failure or (wrong and Garbled(str(wrong), wrong.cure))
+            expected = True
         if waiting and self._bears_on(waiting, verdict, frame.pdu, data):
             return
         peer.traffic.counters.late_replies += 1

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 
 import pytest
 
@@ -21,7 +22,7 @@ def said(rig):
         (b"\x83\x04", "exception 4", "fault of its own"),
         (b"\x83\x06", "exception 6", "the meter is busy"),
         (b"\x83\x0b", "exception 11", "a converter answers for the meter"),
-        (b"\x83\x02", "refuses", "firmware"),
+        (b"\x83\x02", "refuses|exception 2", "firmware"),
         (b"\x03\x03abc", "3 data bytes", "profile and rp16|wellgate probe"),
     ],
 )
@@ -36,12 +37,13 @@ async def test_a_meter_that_gives_no_value_has_a_problem_that_says_why(
         broken[0] = True
         await asyncio.sleep(45)
         for _ in range(20):
-            assert cause in said(rig)
-            assert any(each in said(rig) for each in cure.split("|"))
+            assert re.search(cause, said(rig))
+            assert re.search(cure, said(rig))
             assert "baud" not in said(rig)
             await asyncio.sleep(7)
         broken[0] = False
-        await until(lambda: rig.value("static_pressure") and not rig.problems(), 400)
+        await asyncio.sleep(120)
+        assert (bool(rig.value("static_pressure")), said(rig)) == (True, "")
 
 
 @pytest.mark.parametrize(("kind", "address"), [("slow poll", 7061), ("hourly records", 11001)])
