@@ -72,13 +72,17 @@ class Poller:
                     self._clear("identity")
                     self._unread.clear()
                     self._due = 0.0
+                self._clear("not answering")
                 failed_before = False
                 backoff.reset()
                 await self._poll_while_known(since)
             except LineError as error:
                 if isinstance(error, Mismatch):
+                    self._clear("not answering")
                     self._report("identity", error)
                 else:
+                    if "not answering" in self._reported:
+                        self._report("not answering", error)
                     meter.poll_failed(str(error))
                 self._deadline.failed(Cause(str(error), error.cure))
                 if not meter.is_identified:
@@ -113,7 +117,6 @@ class Poller:
                     continue
                 self._report("not answering", error)
             else:
-                self._clear("not answering")
                 return self._loop.time()
             priority, since = Priority.PROBE, self._loop.time()
             interval = min(1 + _PROBE_SHARE * (since - gone_at), LONGEST_PROBE_INTERVAL)

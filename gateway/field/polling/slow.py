@@ -99,9 +99,9 @@ class SlowPoller:
         while True:
             await meter.tick(interval)
             await meter.ready()
-            if not meter.reader.refused:
+            if not meter.reader.refused or meter.polled.live <= meter.reader.refused.keys():
                 backoff.reset()
-            elif not meter.polled.live.isdisjoint(meter.reader.refused):
+            if not meter.polled.live.isdisjoint(meter.reader.refused):
                 self._report_refusals()
             interval = backoff.next()
             for point in meter.reader.longest_refused(_RECHECKED):

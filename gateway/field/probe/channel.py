@@ -76,7 +76,7 @@ class ProbeChannel(Channel):
                 silences += isinstance(error, Silence)
             await self.ping()
             # Some meters ignore an address that they lack. Once that is seen, it needs less proof.
-            if silences > (not self._ignores):
+            if silences >= (1 if self._ignores else 3):
                 self._ignores = True
                 break
         return Refused(Code.ILLEGAL_ADDRESS, "silence")

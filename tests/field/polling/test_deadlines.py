@@ -31,7 +31,7 @@ async def test_a_meter_that_gives_no_value_has_a_problem_that_says_why(
     tmp_path, reply, cause, cure, from_the_start
 ):
     well, broken = meter(), [from_the_start]
-    before_answering(well, lambda pdu: broken[0] and reply)
+    before_answering(well, lambda pdu: broken[0] and bytes([reply[0] & 0x80 | pdu[0]]) + reply[1:])
     async with running(tmp_path, well) as rig:
         await asyncio.sleep(0 if from_the_start else 30)
         broken[0] = True
