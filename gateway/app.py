@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Protocol, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 from gateway.config.site import Device, Site
 from gateway.field.archives import attach_collectors
@@ -25,6 +25,9 @@ from gateway.state.live import Quality
 from gateway.state.site import SiteState
 from gateway.store import Store
 from gateway.store.upkeep import Upkeep
+
+if TYPE_CHECKING:
+    from gateway.field.sharing import SharedLine
 
 
 class Service(Protocol):
@@ -53,6 +56,7 @@ class Gateway:
         self._running: list[tuple[_Part, Service]] = []
         self.lines: dict[str, Line] = {}
         self.meters: dict[str, Meter] = {}
+        self._shared: dict[str, SharedLine] = {}
 
     async def __aenter__(self) -> Self:
         site, problems = self._site, Problems()
@@ -124,10 +128,17 @@ class Gateway:
             Upkeep, self.state.store, self.state.problems, site.keep_days, delivers=bool(site.mqtt)
         )
         yield _Part(("upkeep", site.keep_days, bool(site.mqtt)), keep)
+        for host in site.hosts:
+            queues = tuple(device.name for device in site.devices if host.name in device.served_hosts)
+            yield _Part(("host", host, queues), partial(self._host, host.name))
         for line in site.lines:
             yield _Part(("line", line), partial(self._line, line.name))
         for device in site.devices:
             yield _Part(("meter", device, site.name), partial(self._meter, device))
+        for line in site.lines:
+            if hosts := tuple(host for host in site.hosts if host.line == line):
+                devices = tuple(device for device in site.devices if device.line == line)
+                yield _Part(("sharing", hosts, devices, site.name), partial(self._shared_line, line.name))
 
     def _outputs(self, site: Site) -> Iterator[_Part]:
         """An output's libraries are imported only when the site turns it on."""
@@ -158,6 +169,17 @@ class Gateway:
     def _line(self, name: str) -> Line:
         self.lines[name] = Line(self.state.lines[name], self.state.problems, self._tracer, self._connect)
         return self.lines[name]
+
+    def _host(self, name: str) -> Service:
+        from gateway.field.sharing import HostPort
+
+        return HostPort(name, self.state, self._shared, self._tracer, self._connect)
+
+    def _shared_line(self, name: str) -> Service:
+        from gateway.field.sharing import SharedLine
+
+        meters = [meter for meter in self.meters.values() if meter.device.line.name == name]
+        return SharedLine(self.lines[name], meters, self.state, self._shared)
 
     def _meter(self, device: Device) -> Meter:
         meter = Meter(

@@ -95,6 +95,10 @@ class TwoReplies(Garbled):
 class WrongConfirmation(Garbled):
     """A write was answered, but with the confirmation of another."""
 
+    def __init__(self, text: str, reply: bytes) -> None:
+        super().__init__(text)
+        self.reply = reply
+
 
 class WrongLength(Garbled):
     """A sound frame from the right meter, of a length that the request cannot produce."""

@@ -15,7 +15,7 @@ from gateway.wire.requests import is_whole_reply, reply_lengths
 
 _RTU = FramerRTU(DecodePDU(False))
 _ASCII = FramerAscii(DecodePDU(False))
-_ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){4,260})\r\n")
+ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){3,260})\r\n")
 _ASCII_START = re.compile(rb":[0-9A-Fa-f]{0,520}\r?\Z")
 _RTU_FUNCTION = re.compile(b"[%s]" % re.escape(bytes(code for code in range(256) if reply_lengths(code, 0))))
 _SHORTEST_RTU, _LONGEST_RTU = 5, 260
@@ -92,7 +92,7 @@ def _find_rtu(buffer: bytes, awaited: Awaited, searched: int) -> Frame | Incompl
 
 
 def _find_ascii(buffer: bytes) -> Frame | Incomplete:
-    for match in _ASCII_FRAME.finditer(buffer):
+    for match in ASCII_FRAME.finditer(buffer):
         body = bytes.fromhex(match[1].decode())
         if FramerAscii.check_LRC(body[:-1], body[-1]) and is_whole_reply(body[1:-1]):
             return Frame(body[0], body[1:-1], match.start(), match.end())

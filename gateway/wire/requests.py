@@ -9,15 +9,26 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 READ_BITS = 1
+READ_INPUT_BITS = 2
 READ_REGISTERS = 3
 READ_INPUTS = 4
 WRITE_BIT = 5
 WRITE_REGISTER = 6
 READ_STATUS = 7
+WRITE_BITS = 15
 WRITE_REGISTERS = 16
 
 BROADCAST = 0
 _EXCEPTION = 0x80
+_LONGEST_PDU = 253
+_DESCRIBED = {
+    READ_BITS: "read bits",
+    READ_INPUT_BITS: "read input bits",
+    READ_REGISTERS: "read registers",
+    READ_INPUTS: "read registers",
+    WRITE_BITS: "write bits",
+    WRITE_REGISTERS: "write registers",
+}
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,9 +50,14 @@ class Request:
         return self.pdu[0]
 
     @property
+    def open_ended(self) -> bool:
+        """Whether nothing is known of its reply but the function code."""
+        return not (self.sizes or self.confirmation)
+
+    @property
     def longest_reply(self) -> int:
         """Length of the longest PDU that could answer."""
-        return len(self.confirmation) or 2 + max(self.sizes)
+        return _LONGEST_PDU if self.open_ended else len(self.confirmation) or 2 + max(self.sizes)
 
     def answered_by(self, reply: bytes) -> bool:
         """Whether a reply has a shape that this request could produce."""
@@ -51,11 +67,11 @@ class Request:
             return reply[0] - function in (_EXCEPTION, _EXCEPTION - 1)
         if self.confirmation:
             return reply == self.confirmation
-        return reply[0] == function and len(reply_data(reply)) in self.sizes
+        return reply[0] == function and (self.open_ended or len(reply_data(reply)) in self.sizes)
 
     def reply_length(self, function: int, first_byte: int) -> int | None:
         """The length of a normal reply's PDU that starts with these two bytes, if it could answer."""
-        if function != self.function:
+        if function != self.function or self.open_ended:
             return None
         if function > READ_INPUTS:
             return len(self.confirmation) or 2
@@ -65,11 +81,11 @@ class Request:
         """Whether one normal reply could answer both."""
         if self.confirmation:
             return self.confirmation == other.confirmation
-        return self.function == other.function and not self.sizes.isdisjoint(other.sizes)
+        return self.function == other.function and (self.open_ended or not self.sizes.isdisjoint(other.sizes))
 
 
 def is_exception(reply: bytes) -> bool:
-    return reply[0] >= _EXCEPTION
+    return reply[0] >= _EXCEPTION and len(reply) == 2
 
 
 def is_whole_reply(reply: bytes) -> bool:
@@ -79,13 +95,13 @@ def is_whole_reply(reply: bytes) -> bool:
 
 def reply_lengths(function: int, first_byte: int) -> tuple[int, ...]:
     """The possible lengths of a reply PDU that starts with these two bytes; none if it is no reply."""
-    if function in (READ_BITS, READ_REGISTERS, READ_INPUTS):
+    if function in (READ_BITS, READ_INPUT_BITS, READ_REGISTERS, READ_INPUTS):
         return (2 + first_byte,)
     if function == READ_STATUS or _EXCEPTION <= function <= _EXCEPTION + WRITE_REGISTERS:
         return (2,)
     if function == WRITE_REGISTER:
-        return (7, 6, 5)  # A register of four bytes, three or two.
-    return (5,) if function in (WRITE_BIT, WRITE_REGISTERS) else ()
+        return (9, 7, 6, 5)  # A register of six bytes, four, three or two.
+    return (5,) if function in (WRITE_BIT, WRITE_BITS, WRITE_REGISTERS) else ()
 
 
 def reply_data(reply: bytes) -> bytes:
@@ -102,6 +118,11 @@ def read(
 
 def read_status() -> Request:
     return Request(bytes([READ_STATUS]), frozenset([1]))
+
+
+def any_other(pdu: bytes) -> Request:
+    """A host's request, of a function that is not known here."""
+    return Request(pdu, exclusive=True)
 
 
 def write_bit(address: int, on: bool) -> Request:
@@ -123,18 +144,19 @@ def write_registers(address: int, quantity: int, data: bytes) -> Request:
 def describe_request(pdu: bytes) -> str:
     if pdu[0] == READ_STATUS:
         return "read status"
+    if pdu[0] not in (*_DESCRIBED, WRITE_BIT, WRITE_REGISTER):
+        return f"function {pdu[0]}"
     function, address, second = struct.unpack_from(">BHH", pdu)
     if function == WRITE_BIT:
         return f"write bit {address} {'on' if second else 'off'}"
     if function == WRITE_REGISTER:
         return f"write register {address}"
-    verb = {READ_BITS: "read bits", WRITE_REGISTERS: "write registers"}.get(function, "read registers")
-    return f"{verb} at {address}, quantity {second}"
+    return f"{_DESCRIBED[function]} at {address}, quantity {second}"
 
 
 def describe_reply(pdu: bytes) -> str:
     if is_exception(pdu):
         return f"exception {pdu[1]}"
-    if pdu[0] in (WRITE_BIT, WRITE_REGISTER, WRITE_REGISTERS):
+    if pdu[0] in (WRITE_BIT, WRITE_REGISTER, WRITE_BITS, WRITE_REGISTERS):
         return "write confirmed"
     return f"{len(reply_data(pdu))} data bytes"

@@ -14,8 +14,9 @@ _PROBE_REST = 10.0
 _LIVE_RUN = 4
 """Lesser work gets a turn after this many others, once the line is overloaded or it has waited long."""
 _LONG_WAIT = 5.0
-_WRITE_BURST = 2.0
-"""Writes go first for this many seconds in a row. After that they get half of the line while others wait."""
+_BURST = 2.0
+"""Writes go first for this many seconds in a row, and so do hosts. After that each of the two gets no more
+time than the rest of the work, while any of that waits."""
 _LINGER = 0.5
 """A woken radio group is kept this long for a job that is between two requests."""
 _LOAD_SECONDS = 30.0
@@ -24,11 +25,12 @@ ASLEEP = 0
 
 class Priority(IntEnum):
     WRITE = 0
-    PROBE = 1
-    LIVE = 2
-    RETRY = 3
+    HOST = 1
+    PROBE = 2
+    LIVE = 3
+    RETRY = 4
     """Live work for a meter that may have died, so that those which answer are not kept waiting."""
-    BACKGROUND = 4
+    BACKGROUND = 5
     """Slow points and archives."""
 
 
@@ -57,7 +59,7 @@ class Arbiter:
         self._granted_at = self._released_at = self._loop.time()
         self._probes_rest_until = -math.inf
         self._live_run = 0
-        self._write_credit = _WRITE_BURST
+        self._credit = dict.fromkeys((Priority.WRITE, Priority.HOST), _BURST)
         self._group = ASLEEP
         self._group_kept_until = self._group_lingers_until = -math.inf
 
@@ -83,8 +85,10 @@ class Arbiter:
         state.busy_seconds += held
         if ticket.priority is Priority.PROBE and not answered:
             self._probes_rest_until = now + _PROBE_REST * held
-        earned = self._granted_at - self._released_at + (-held if ticket.priority is Priority.WRITE else held)
-        self._write_credit = max(-_WRITE_BURST, min(self._write_credit + earned, _WRITE_BURST))
+        earned = self._granted_at - self._released_at + (0 if ticket.priority in self._credit else held)
+        for priority, credit in self._credit.items():
+            spent = held if priority is ticket.priority else 0
+            self._credit[priority] = max(-_BURST, min(credit + earned - spent, _BURST))
         state.load *= math.exp((self._released_at - now) / _LOAD_SECONDS)
         state.load += 1 - math.exp(-held / _LOAD_SECONDS)
         self._released_at = now
@@ -107,10 +111,7 @@ class Arbiter:
         now = self._loop.time()
         waiting = [ticket for ticket in self._waiting if not ticket.granted.cancelled()]
         allowed = [ticket for ticket in waiting if self._allowed(ticket, waiting, now)]
-        if self._write_credit <= 0:
-            others = [t for t in allowed if t.priority is not Priority.WRITE and t.group != ASLEEP]
-            allowed = others or allowed
-        ready = self._by_radio(allowed, now)
+        ready = self._by_radio(self._within_shares(allowed), now)
         if not ready:
             self._timer = self._loop.call_later(_LINGER / 2, self._grant) if waiting else None
             return
@@ -130,6 +131,14 @@ class Arbiter:
             return True
         overdue = now >= ticket.since + LONGEST_PROBE_INTERVAL - 1
         return overdue and self._state.load < 0.5 and all(t.priority is Priority.PROBE for t in waiting)
+
+    def _within_shares(self, tickets: list[Ticket]) -> list[Ticket]:
+        """Work that has used up its share goes only when no other waits, and then in the order of coming."""
+        spent = [ticket for ticket in tickets if self._credit.get(ticket.priority, 1) <= 0]
+        if not spent:
+            return tickets
+        others = [ticket for ticket in tickets if ticket not in spent and ticket.group != ASLEEP]
+        return others or [ticket for ticket in spent if ticket.priority is spent[0].priority]
 
     def _by_radio(self, tickets: list[Ticket], now: float) -> list[Ticket]:
         """Do all of the woken group's work before the next group's, and sleep only when none is left."""

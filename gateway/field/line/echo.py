@@ -38,6 +38,7 @@ class Echo:
     def sending(self, frame: bytes, request: Request, now: float) -> None:
         # In RTU, one status byte in 256 makes a reply that begins with its own request.
         mistakable = request.confirmation == request.pdu or request.function == READ_STATUS
+        mistakable |= request.open_ended
         self.frame, self._watching = frame, self._expected or not mistakable
         # An echo ends one frame's time from now, and a confirmation no sooner than two.
         paced = self._paced >= _PACED_REPLIES

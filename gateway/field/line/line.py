@@ -129,12 +129,12 @@ class Line:
         return self._origin + period * (math.floor((now - self._origin) / period + 1e-6) + 1)
 
     @contextlib.asynccontextmanager
-    async def turn(self, meter: DeviceState, priority: Priority, since: float) -> AsyncIterator[None]:
-        """Hold the line, with the meter's radio group awake."""
-        group = meter.device.radio_group
+    async def turn(self, meter: DeviceState | None, priority: Priority, since: float) -> AsyncIterator[None]:
+        """Hold the line, with the meter's radio group awake. An address that only a host asks has none."""
+        group = meter.device.radio_group if meter else None
         await self.arbiter.acquire(priority, since, group)
         began, answered = self._loop.time(), True
-        self.master.has_time = self.has_time
+        self.master.has_time = self.has_time and priority is not Priority.HOST
         try:
             if group:
                 await self.require_port()
@@ -147,7 +147,7 @@ class Line:
                 self._problems.report(
                     self.state.subject, "output", f"its output is stalled: {error}", error.cure
                 )
-            if isinstance(error, Silence) and self.master.heard_at < began:
+            if meter and isinstance(error, Silence) and self.master.heard_at < began:
                 self._note_silence(meter)
             raise
         finally:

@@ -27,6 +27,7 @@ from gateway.wire.errors import (
     WrongLength,
 )
 from gateway.wire.framing import Frame, find_reply
+from gateway.wire.open_replies import find_open_reply
 from gateway.wire.requests import BROADCAST, Request, is_exception, reply_data
 
 Tracer = Callable[[Traced], None]
@@ -36,6 +37,7 @@ _MOST_TIMEOUTS = 10
 """A reply that keeps trickling in gets this many timeouts in all."""
 _LEAST_PATIENCE = 0.05
 _NETWORK_JITTER = 0.02
+_END_OF_FRAME = 0.03
 _HEAD = 3
 """Characters by which the start of a frame is known."""
 _REMARKS = {
@@ -117,7 +119,21 @@ class Master:
 
     async def exchange(self, peer: Peer, request: Request, transaction: object) -> bytes:
         """The data of the meter's reply. Raises Refused or NoAnswer."""
+        reply = await self.transact(peer, request, transaction)
+        if is_exception(reply):
+            raise Refused(reply[1])
+        return reply_data(reply)
+
+    async def transact(
+        self,
+        peer: Peer,
+        request: Request,
+        transaction: object,
+        before_send: Callable[[], None] = lambda: None,
+    ) -> bytes:
+        """The meter's reply as it came, which may be an exception. Raises NoAnswer."""
         link = await self._quiet_link()
+        before_send()
         settings, timing, now = self._settings, self._timing, self._loop.time()
         allowed = timing.frame(len(request.pdu)) + timing.frame(request.longest_reply) + settings.timeout
         allowed += (settings.rts_lead or 0) + (settings.rts_tail or 0)
@@ -142,12 +158,12 @@ class Master:
             peer.traffic.counters.exceptions += 1
         else:
             peer.traffic.counters.replies += 1
-        if is_exception(reply):
-            raise Refused(reply[1])
-        return reply_data(reply)
+        return reply
 
-    async def broadcast(self, request: Request) -> None:
-        await self._send(await self._quiet_link(), BROADCAST, request)
+    async def broadcast(self, request: Request, before_send: Callable[[], None] = lambda: None) -> None:
+        link = await self._quiet_link()
+        before_send()
+        await self._send(link, BROADCAST, request)
 
     def received(self, data: bytes) -> None:
         self.heard_at = self._loop.time()
@@ -169,6 +185,10 @@ class Master:
         exchange = self._current
         if exchange is None or exchange.failure or exchange.outcome.done():
             return
+        if exchange.entry.request.open_ended:
+            self._loop.call_later(
+                max(_END_OF_FRAME, self._timing.gap), self._fell_quiet, exchange, self.heard_at
+            )
         exchange.begun = found.begun and (not exchange.reply or _ends_in_start(self._buffer, exchange.head))
         if exchange.begun:
             timeout = self._settings.timeout
@@ -184,6 +204,14 @@ class Master:
         if self._current and not self._current.outcome.done():
             believed = not self._current.failure and self._current.reply
             self._current.outcome.set_result(believed or LinkClosed(self.why_down))
+
+    def _fell_quiet(self, exchange: _Exchange, heard_at: float) -> None:
+        """A reply of unknown length has ended if nothing has come since."""
+        if exchange is self._current and heard_at == self.heard_at:
+            address, request = exchange.peer.address, exchange.entry.request
+            if found := find_open_reply(self._settings.framing, self._buffer, address, request):
+                self._judge(found, self._buffer[found.start : found.end])
+                self._buffer, self._searched = self._buffer[found.end :], 0
 
     def _abandon(self, link: Link, request: Request, outcome: bytes | NoAnswer) -> Stalled | None:
         """A request that is given up must not go out later, from some buffer. Closing the port sees to that.
@@ -367,7 +395,7 @@ def _misfit(request: Request, reply: bytes) -> Garbled | None:
         f"{pdu.hex(' ').upper()} (address {int.from_bytes(pdu[1:3])})"
         for pdu in (reply, request.confirmation)
     )
-    return WrongConfirmation(f"the meter confirmed with {got} in place of {due}")
+    return WrongConfirmation(f"the meter confirmed with {got} in place of {due}", reply)
 
 
 def _is_rival(exchange: _Exchange, reply: bytes) -> bool:

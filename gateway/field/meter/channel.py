@@ -29,7 +29,7 @@ _MOST_RESENDS = 3
 """Of a read whose connection ended under it. They cost no retry."""
 
 
-class _MustWait(Exception):
+class MustWait(Exception):
     """No clearing read is left, so only time can end the doubt."""
 
     def __init__(self, until: float) -> None:
@@ -78,12 +78,12 @@ class Channel:
                 async with self._line.turn(self._state, priority, since or self._loop.time()):
                     if self._loop.time() > trusted_until:
                         entry.transaction = object()  # A reply to an earlier try would be too old by now.
-                    await self._make_certain(entry, policy.must_clear)
+                    await self.make_certain(entry, policy.must_clear)
                     await self._line.require_port()
                     before_send()
                     sent = True
                     return await self._exchange(request, entry.transaction)
-            except _MustWait as wait:
+            except MustWait as wait:
                 if self._loop.time() > trusted_until + self._line.settings.max_reply_delay:
                     error = Ambiguous("earlier requests of the same length are still unanswered")
                     raise (NotSent(str(error), error.cure) if once and not sent else error) from None
@@ -139,8 +139,8 @@ class Channel:
             self._state.note_request(answered=True)
             return data
 
-    async def _make_certain(self, entry: Entry, must_clear: bool) -> None:
-        """Prove the line clear, if a reply to this request could be taken for another's."""
+    async def make_certain(self, entry: Entry, must_clear: bool) -> None:
+        """Prove the line clear, if a reply to this request could be taken for another's. Raises MustWait."""
         ledger, now = self.peer.ledger, self._loop.time()
         if must_clear or ledger.in_doubt(entry, now):
             read = self._clearing_read(entry.request)
@@ -172,7 +172,7 @@ class Channel:
             break
         until = ledger.clear_at(entry)
         if until > self._loop.time() + 2 * self._line.settings.timeout:
-            raise _MustWait(until)
+            raise MustWait(until)
         await asyncio.sleep(max(0.0, until - self._loop.time()) + self._line.settings.timing.gap)
         ledger.forget_copies(self._loop.time())
         if ledger.in_doubt(entry, self._loop.time()):

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Awaitable, Callable
 
 from gateway.field.line.arbiter import Priority
 from gateway.field.writes.sender import Sender
@@ -22,10 +23,16 @@ class FollowUp:
         self._unsure, self._changed, self._analysed = asyncio.Event(), asyncio.Event(), asyncio.Event()
         self._flags: set[Point] = set()
 
+    def jobs(self) -> dict[str, Callable[[], Awaitable[None]]]:
+        return {
+            "read after a write": self._read_unsure,
+            "settings after a write": self._refresh,
+            "gas update flag": self._watch_flags,
+        }
+
     def attach(self) -> None:
-        self._meter.add_job("read after a write", self._read_unsure)
-        self._meter.add_job("settings after a write", self._refresh)
-        self._meter.add_job("gas update flag", self._watch_flags)
+        for name, job in self.jobs().items():
+            self._meter.add_job(name, job)
 
     def after(self, changes: Changes, *, changed: bool) -> None:
         """`changed`: the meter may now be other than it was."""

@@ -144,7 +144,7 @@ class Sender:
                 raise self._unanswered(step, str(error)) from None
             step.outcome, step.detail = Outcome.REFUSED, f"the meter refused with {error}"
             if step.sends > 1:
-                self._mark_unknown(step)
+                self.mark_unknown(step.changes)
             raise Refused(_FOR_CLIENT.get(error.code, Code.DEVICE_FAILURE), step.detail) from None
         except WrongConfirmation as error:
             await self._settle_by_reading(step, str(error))
@@ -171,14 +171,14 @@ class Sender:
         meter, held, echoed = self.meter, {}, self.meter.line.echo.contradicts_setting
         mistakable = step.request.confirmation == step.request.pdu
         with contextlib.suppress(LineError):
-            if points := self._affected(step):
+            if points := self._affected(step.changes):
                 held = await meter.read(points, Priority.WRITE)
             elif mistakable:
                 await meter.channel.probe(Priority.WRITE, 0)
         if mistakable and not echoed and meter.line.echo.contradicts_setting:
             raise self._unanswered(step, "the line has begun to echo, and an echo looks like a confirmation")
         self.unsure.difference_update(held)
-        self._mark_unknown(step, held)
+        self.mark_unknown(step.changes, held)
         for point, raw in step.changes.items():
             if point.action or held.get(point, raw) == raw:
                 continue
@@ -188,24 +188,24 @@ class Sender:
                 step.detail = "it did not read back, so the confirmation may have been an echo"
                 raise Refused(Code.NO_RESPONSE, step.detail)
 
-    def _affected(self, step: Step) -> set[Point]:
+    def _affected(self, changes: Changes) -> set[Point]:
         device = self.meter.device
         profile, dialect = device.profile, device.dialect
         shown = (profile.points[name] for name, _ in dialect.set_through)
         return {
-            *(point for point in step.changes if point.readable),
-            *(point for point in shown if setter(point, profile, dialect) in step.changes),
-            *(gas.flag for gas in composition.touched(step.changes, profile, dialect) if gas.flag),
+            *(point for point in changes if point.readable),
+            *(point for point in shown if setter(point, profile, dialect) in changes),
+            *(gas.flag for gas in composition.touched(changes, profile, dialect) if gas.flag),
         }
 
     def _unanswered(self, step: Step, reason: str) -> Refused:
         step.outcome, step.detail = Outcome.UNANSWERED, f"{reason}; the meter may have acted on it"
-        self._mark_unknown(step)
+        self.mark_unknown(step.changes)
         return Refused(Code.NO_RESPONSE, step.detail)
 
-    def _mark_unknown(self, step: Step, known: Changes | None = None) -> None:
+    def mark_unknown(self, changes: Changes, known: Changes | None = None) -> None:
         """The values from before the write must not pass for good."""
-        points = self._affected(step).difference(known or ())
+        points = self._affected(changes).difference(known or ())
         self.unsure |= points
         self.meter.state.expire(points)
 
