@@ -4,7 +4,6 @@ import time
 from collections.abc import Callable
 
 from gateway.config.site import Site
-from gateway.runtime.clock import BoxClock
 from gateway.runtime.problems import Problems
 from gateway.state.brokers import BrokerState
 from gateway.state.hosts import HostState
@@ -18,7 +17,7 @@ class SiteState:
         self.site = site
         self.problems = problems
         self.store = store
-        self.clock = BoxClock()
+        self.clock = store.clock
         self.started = time.time()
         self.lines: dict[str, LineState] = {}
         self.devices: dict[str, DeviceState] = {}
