@@ -12,6 +12,7 @@ from gateway.config.fields import Origin
 from gateway.config.hosts import Host, HostSettings
 from gateway.config.line import LineSettings
 from gateway.config.models import DeviceTable, SiteFile
+from gateway.config.published import unknown_points
 from gateway.config.sharing import host_clashes, with_hosts
 from gateway.config.site import Device, Site
 from gateway.inputs.endpoints import Endpoint
@@ -52,6 +53,8 @@ def build_site(document: Mapping[str, Any], path: Path, *, secrets: bool = True)
         *_radio_clashes(devices),
         *host_clashes(hosts, file.line, devices),
         *_listener_clashes(file),
+        *unknown_points("mqtt", file.mqtt, [] if mistakes else devices),
+        *unknown_points("sparkplug", file.sparkplug, [] if mistakes else devices),
     ]
     if not file.device:
         clashes.append("device: the site has no meter; add a [[device]] table")
