@@ -48,8 +48,6 @@ def host_clashes(
 def _why_not_served(device: Device) -> str | None:
     log = device.event_queue
     assert log
-    if "events" not in device.archives:
-        return 'the gateway does not collect these events; add "events" to archives'
     count = device.profile.points.get(log.position_point or "")
     if count is None or not device.addressing.reaches(count.bank, count.register):
         return (

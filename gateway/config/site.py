@@ -91,12 +91,12 @@ class Device:
     @property
     def host_owns_events(self) -> bool:
         """Whether a host reads and acknowledges its event queue, so that the gateway must do neither."""
-        return bool(self.event_hosts) and not self.acknowledge_events
+        return bool(self.event_hosts) and not self.served_hosts
 
     @property
     def served_hosts(self) -> tuple[str, ...]:
         """The hosts that get its events from the store, since the gateway owns the queue."""
-        return self.event_hosts if self.acknowledge_events else ()
+        return self.event_hosts if self.acknowledge_events and "events" in self.archives else ()
 
     def period(self, rate: Rate) -> float:
         return self.poll if rate is Rate.LIVE else self.slow_poll

@@ -37,6 +37,7 @@ def test_acknowledge_events_says_who_owns_a_queue():
     (alone,), (shared,) = load().devices, load(PORT).devices
     (served,) = load(PORT, device={"acknowledge_events": True}).devices
     (no_queue,) = load(PORT, device={"profile": "totalflow-6400", "acknowledge_events": True}).devices
+    assert load(PORT, device={"acknowledge_events": True, "archives": []}).devices[0].host_owns_events
     assert [d.host_owns_events for d in (alone, shared, served, no_queue)] == [False, True, False, False]
     assert [d.served_hosts for d in (alone, shared, served, no_queue)] == [(), (), ("scada",), ()]
 
@@ -63,7 +64,6 @@ def test_acknowledge_events_says_who_owns_a_queue():
         ([PORT, LISTEN], {}, "two hosts have this name"),
         ([LISTEN], {"modbus": [{"listen": "0.0.0.0:4001"}]}, "modbus[1] listens on port 4001 too"),
         ([PORT], {"device": {"profile": "totalflow-6400", "radio_group": 2}}, "'well' is in a radio group"),
-        ([PORT], {"device": {"acknowledge_events": True, "archives": []}}, 'add "events" to archives'),
         (
             [PORT],
             {"device": {"acknowledge_events": True, "dialect": {"events": {"position_point": None}}}},
