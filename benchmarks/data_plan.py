@@ -30,7 +30,7 @@ from tests.support.rig import meter, running
 DAY = 86400
 START = datetime(2027, 3, 1, 0, 7, tzinfo=UTC).timestamp()
 GATEWAY, BROKER = "192.0.2.1", "192.0.2.2"
-SPARSE = {"poll": 120, "slow_poll": 1800}
+SPARSE = {"poll": 120, "slow_poll": 1800, "archive_poll": 900}
 """Still more often than these plans let anything be sent. It only spares the benchmark's CPU."""
 SITES = {
     # Meters, the output and its keys, the devices' keys, seconds before the count, and seconds counted.

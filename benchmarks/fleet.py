@@ -29,7 +29,7 @@ def node_command(folder, number, ports, routes):
         server_name: n{number}
         listen: "127.0.0.1:{free_port()}"
         jetstream {{ store_dir: "{folder}/n{number}" }}
-        mqtt {{ listen: "127.0.0.1:{ports[number]}", stream_replicas: {NODES}, ack_wait: "10s" }}
+        mqtt {{ listen: "127.0.0.1:{ports[number]}", stream_replicas: {NODES} }}
         cluster {{
             name: fleet
             listen: "127.0.0.1:{routes[number]}"

@@ -265,6 +265,8 @@ class Client:
             for each in self._on_link():
                 if each.position <= position:
                     each.crossed_at = now
+        if self._under_way:
+            self._look_by(now + self._settings.timeout / 3)
         self._answered.set()
 
     # Deadlines

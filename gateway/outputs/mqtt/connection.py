@@ -36,7 +36,7 @@ _STEADY = 10.0
 _SCATTER = 1 / 3
 """Of `retry`: the time over which a fleet's first tries are spread, once its broker has gone."""
 _LONGEST_PLANNED_PAUSE = 3600.0
-_FAREWELL = 3.0
+_FAREWELL, _FAREWELL_A_DEVICE = 3.0, 0.015
 _PATIENCE = 1.0
 
 
@@ -274,7 +274,7 @@ class Connection:
         """If the words do not get through in time, the link is dropped and the will speaks for them."""
         try:
             with contextlib.suppress(TimeoutError, Fault):
-                async with asyncio.timeout(_FAREWELL):
+                async with asyncio.timeout(_FAREWELL + _FAREWELL_A_DEVICE * len(self._site.devices)):
                     if last_words:
                         await together(client.lost(), last_words)
                     await client.close(with_will=self._publisher.wants_will)

@@ -130,8 +130,8 @@ class Orders:
         if not client.version_5:
             try:
                 async with asyncio.timeout_at(arrival.at + arrival.state.device.write_wait):
-                    await client.listen(arrival.subscription)
-                    await client.listen(arrival.subscription)  # Its answer comes after the retained messages.
+                    # The second answer comes after the retained messages that the first brings.
+                    await asyncio.gather(*(client.listen(arrival.subscription) for _ in range(2)))
             except TimeoutError:
                 return "the broker did not answer within write_wait whether the message is retained"
         return _RETAINED if _mark(arrival.message) in self._retained else None

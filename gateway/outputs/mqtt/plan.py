@@ -25,8 +25,8 @@ _UNSAVED_SHARE = 0.001
 """Of the allowance: the most that a power cut takes off the count."""
 _MEMORY = 2 * DAY
 """Measured rates fade over this time."""
-_ESTIMATE_WEIGHT = DAY / 2
-"""The estimate counts as this much time of measuring."""
+_ESSENTIAL_WEIGHT, _ELASTIC_WEIGHT = 3 * DAY, DAY
+"""Each estimate counts as this much time of measuring, so that one reconnect does not swing the plan."""
 _LEAST_CORRECTION = 0.5
 """A well that is shut in may flow again."""
 _RETRY_SHARE = 0.25
@@ -171,9 +171,9 @@ class DataPlan:
         left, length = self._turn_month()
         self._take_in()
         usage, budget = self._usage, self._budget
-        measured = max(0, usage.essential) + budget.essential * _ESTIMATE_WEIGHT
-        essential = measured / (usage.seconds + _ESTIMATE_WEIGHT)
-        weight = _ESTIMATE_WEIGHT * (self.allowance / MONTH or self._elastic)
+        measured = max(0, usage.essential) + budget.essential * _ESSENTIAL_WEIGHT
+        essential = measured / (usage.seconds + _ESSENTIAL_WEIGHT)
+        weight = _ELASTIC_WEIGHT * (self.allowance / MONTH or self._elastic)
         correction = max(
             _LEAST_CORRECTION, (usage.elastic + weight + 1) / (usage.elastic_expected + weight + 1)
         )
