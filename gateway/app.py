@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 
 class Service(Protocol):
+    """A part of the gateway that is started and stopped as one."""
+
     async def start(self) -> None:
         """Raises InputError when the site file asks for what cannot be had, such as a taken port."""
 

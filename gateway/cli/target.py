@@ -43,6 +43,8 @@ _KEYS = (*_LINE_KEYS, "profile", "address", "rp16", "radio_group", "timezone")
 
 @dataclass(frozen=True, slots=True)
 class Target:
+    """The one meter that a command talks to."""
+
     device: Device
     site: Site | None
     """None when the meter was given by its port."""

@@ -11,6 +11,8 @@ _GRACE_LOOKS = 4
 
 
 class Cause(NamedTuple):
+    """Why work failed, and what to try."""
+
     text: str
     cure: str
 

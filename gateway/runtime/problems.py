@@ -23,6 +23,8 @@ class Problem:
 
 
 class Problems:
+    """The faults that stand now. They are for people: no code decides anything by them."""
+
     def __init__(self) -> None:
         self._active: dict[tuple[str, str], Problem] = {}
         self._logged: dict[tuple[str, str], deque[float]] = {}

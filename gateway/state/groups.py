@@ -10,6 +10,8 @@ from gateway.profiles.points import Point
 
 @dataclass(slots=True)
 class Served:
+    """A group's definition, as it is in force."""
+
     definition: Definition
     known: bool = True
     """False until the store or the meter has given the definition."""

@@ -87,6 +87,8 @@ TRANSITIONS: dict[Stage, dict[Event, Stage]] = {
 
 
 class Life:
+    """One meter's stage, and what follows from it."""
+
     def __init__(self) -> None:
         self.stage = Stage.UNHEARD
         self._has_news = False

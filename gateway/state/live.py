@@ -35,6 +35,8 @@ class Quality(StrEnum):
 
 
 class Reading(NamedTuple):
+    """A point's bytes as last read."""
+
     raw: bytes
     """Big-endian, whatever the meter's word order."""
     time: float

@@ -9,6 +9,8 @@ _SHORTEST_GAP = 0.00175  # Modbus over serial line 2.5.1.1: fixed above 19200 ba
 
 @dataclass(frozen=True, slots=True)
 class Timing:
+    """Times on one line, from its baud rate, format and framing."""
+
     framing: Framing
     character: float
     """Seconds for one character, with its start, parity and stop bits."""

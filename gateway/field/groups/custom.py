@@ -108,6 +108,8 @@ class _Custom(GroupOnMeter):
 
 
 class MeterFloats(_Custom):
+    """The meter's own float group."""
+
     def __init__(self, sender: Sender, tables: Tables) -> None:
         served, by_site = sender.meter.state.float_group, served_floats(sender.meter.device)
         super().__init__(sender, tables, "float group", groups.FLOAT_ENTRIES, served, by_site)
@@ -132,6 +134,8 @@ class MeterFloats(_Custom):
 
 
 class MeterIntegers(_Custom):
+    """The meter's own scaled integer group."""
+
     def __init__(self, sender: Sender, tables: Tables, sources: Sources) -> None:
         served, by_site = sender.meter.state.integer_group, served_integers(sender.meter.device)
         super().__init__(sender, tables, "integer group", groups.INTEGER_ENTRIES, served, by_site)

@@ -23,6 +23,8 @@ class Unusable(LineError):
 
 
 class GroupOnMeter(ABC):
+    """A group that the meter holds. A subclass says where its definition and its values are."""
+
     def __init__(self, meter: Meter, tables: Tables, name: str, entries: tuple[Point, ...]) -> None:
         """`entries` are what its values are filed under."""
         self._meter = meter

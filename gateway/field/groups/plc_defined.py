@@ -23,6 +23,8 @@ _STORE_PAUSE = 5.0
 
 
 class PlcDefined:
+    """Takes a PLC's writes to the group's definition, and restores it at a start."""
+
     def __init__(self, meter: Meter, journal: Journal, sources: Sources, store: Store) -> None:
         self._meter = meter
         self._journal = journal

@@ -11,6 +11,8 @@ from gateway.state.live import Flag
 
 
 class Sources:
+    """The points that the integer group's entries are worked out from."""
+
     def __init__(self, meter: Meter, signed: bool) -> None:
         self._meter = meter
         self._state = meter.state

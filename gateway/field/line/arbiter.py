@@ -24,6 +24,8 @@ ASLEEP = 0
 
 
 class Priority(IntEnum):
+    """The lower goes first."""
+
     WRITE = 0
     HOST = 1
     PROBE = 2
@@ -36,6 +38,8 @@ class Priority(IntEnum):
 
 @dataclass(order=True, slots=True)
 class Ticket:
+    """One wait for a turn. Tickets sort in the order in which they are served."""
+
     priority: Priority
     since: float
     """When the work began. A poll's requests share it, so a poll is finished before a later one starts."""
@@ -46,6 +50,8 @@ class Ticket:
 
 
 class Arbiter:
+    """Gives out turns on one line, by priority and within each kind's share."""
+
     def __init__(self, state: LineState) -> None:
         self.responsive = 0
         """How many meters are answering. With none, probes have the line to themselves."""

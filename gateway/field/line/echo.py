@@ -18,6 +18,8 @@ _PACED_REPLIES = 10
 
 
 class Echo:
+    """Learns whether the line echoes, and strips the echo from what is received."""
+
     def __init__(self, settings: LineSettings, subject: str, problems: Problems) -> None:
         self.frame = b""
         self.contradicts_setting = False

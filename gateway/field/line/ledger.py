@@ -15,6 +15,8 @@ _DOUBLED_WITHIN = 2.0
 
 
 class Verdict(Enum):
+    """What a sound frame is taken for."""
+
     ANSWER = auto()
     AMBIGUOUS = auto()
     """It fits the current request, but also an earlier one."""
@@ -27,6 +29,8 @@ class Verdict(Enum):
 
 @dataclass(eq=False, slots=True)
 class Entry:
+    """A request whose reply may still come."""
+
     request: Request
     meter: object
     """Meters of different radio groups share an address, but keep no order with each other."""
@@ -40,6 +44,8 @@ class Entry:
 
 
 class Ledger:
+    """One address's unanswered requests, by which each reply is judged."""
+
     def __init__(self, memory: float) -> None:
         self._memory = memory
         self._entries: list[Entry] = []

@@ -28,12 +28,16 @@ _CONNECT_SECONDS = 10.0
 
 
 class Receiver(Protocol):
+    """Takes what a port receives."""
+
     def received(self, data: bytes) -> None: ...
 
     def lost(self, reason: str) -> None: ...
 
 
 class Link(Protocol):
+    """An open port."""
+
     shortfall: str
     """A setting that the port could not take, in words; empty when there is none."""
 

@@ -4,13 +4,13 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from gateway.config.line import LineSettings
 from gateway.field.line.echo import Echo
+from gateway.field.line.exchange import Exchange, Peer, ends_in_start, is_rival, misfit_of
 from gateway.field.line.ledger import Entry, Ledger, Verdict
 from gateway.field.line.links import Link
-from gateway.field.line.strays import RecentReplies, Strays
+from gateway.field.line.strays import Strays
 from gateway.state.traffic import Traced, Traffic
 from gateway.wire.errors import (
     Ambiguous,
@@ -49,41 +49,6 @@ _REMARKS = {
 }
 
 
-@dataclass(eq=False, slots=True)
-class Peer:
-    """One meter, as the line knows it."""
-
-    address: int
-    ledger: Ledger
-    traffic: Traffic
-    meter: object
-    """Stands for the meter itself, which keeps its order of replies when a reload gives it a new Peer."""
-    recent: RecentReplies = field(default_factory=RecentReplies)
-    lag: float = 0.0
-    """What its last reply took, beyond the time on the wire."""
-    misfit: bytes = b""
-    """Its last reply, if that fitted no request."""
-    on_second_reply: Callable[[], None] = lambda: None
-    """Called when a reply that was believed turns out to have had a rival."""
-
-
-@dataclass(eq=False, slots=True)
-class _Exchange:
-    peer: Peer
-    entry: Entry
-    outcome: asyncio.Future[bytes | NoAnswer]
-    sent: float
-    deadline: float
-    failure: NoAnswer | None = None
-    twin: bool = False
-    begun: bool = False
-    """What has come so far ends in the start of a frame."""
-    reply: bytes = b""
-    """The ledger's choice, which is held until no second reply has followed."""
-    head: bytes = b""
-    timer: asyncio.TimerHandle | None = None
-
-
 class Master:
     """The caller makes sure that only one request is under way at a time."""
 
@@ -102,14 +67,14 @@ class Master:
         self._strays = strays
         self._settle = max(self._timing.gap, _NETWORK_JITTER if settings.server else 0)
         self._stuck = False
-        self._previous: _Exchange | None = None
+        self._previous: Exchange | None = None
         self._tracer = tracer
         self._loop = asyncio.get_running_loop()
         self._peers: dict[int, Peer] = {}
         self._buffer = b""
         self._searched = 0
         self._sent_until = -math.inf
-        self._current: _Exchange | None = None
+        self._current: Exchange | None = None
 
     def peer(self, address: int, traffic: Traffic, radio_group: int | None = None) -> Peer:
         known = self._peers.get(address)
@@ -138,7 +103,7 @@ class Master:
         allowed = timing.frame(len(request.pdu)) + timing.frame(request.longest_reply) + settings.timeout
         allowed += (settings.rts_lead or 0) + (settings.rts_tail or 0)
         entry = Entry(request, peer.meter, transaction, now + allowed + settings.max_reply_delay)
-        exchange = _Exchange(peer, entry, self._loop.create_future(), now, now + allowed)
+        exchange = Exchange(peer, entry, self._loop.create_future(), now, now + allowed)
         self._peers[peer.address], self._current = peer, exchange
         peer.ledger.note(entry)
         peer.traffic.counters.requests += 1
@@ -189,7 +154,7 @@ class Master:
             self._loop.call_later(
                 max(_END_OF_FRAME, self._timing.gap), self._fell_quiet, exchange, self.heard_at
             )
-        exchange.begun = found.begun and (not exchange.reply or _ends_in_start(self._buffer, exchange.head))
+        exchange.begun = found.begun and (not exchange.reply or ends_in_start(self._buffer, exchange.head))
         if exchange.begun:
             timeout = self._settings.timeout
             latest = exchange.sent + _MOST_TIMEOUTS * timeout
@@ -205,7 +170,7 @@ class Master:
             believed = not self._current.failure and self._current.reply
             self._current.outcome.set_result(believed or LinkClosed(self.why_down))
 
-    def _fell_quiet(self, exchange: _Exchange, heard_at: float) -> None:
+    def _fell_quiet(self, exchange: Exchange, heard_at: float) -> None:
         """A reply of unknown length has ended if nothing has come since."""
         if exchange is self._current and heard_at == self.heard_at:
             address, request = exchange.peer.address, exchange.entry.request
@@ -270,7 +235,7 @@ class Master:
         )
         if waiting and verdict is Verdict.LATE and misfit == frame.pdu:
             # A copy of the last, or the same wrong answer to everything: either way it is no silence.
-            wrong = _misfit(waiting.entry.request, frame.pdu)
+            wrong = misfit_of(waiting.entry.request, frame.pdu)
             waiting.failure = waiting.failure or (wrong and Garbled(str(wrong), wrong.cure))
             expected = True
         if waiting and self._bears_on(waiting, verdict, frame.pdu, data):
@@ -278,14 +243,14 @@ class Master:
         peer.traffic.counters.late_replies += 1
         if not expected:
             self._strays.note(frame.address, ours=True)
-        if exchange and not waiting and _is_rival(exchange, frame.pdu):
+        if exchange and not waiting and is_rival(exchange, frame.pdu):
             exchange.failure = TwoReplies("two different replies came to one request, so neither counts")
-        elif not expected and (last := self._previous) and last.peer is peer and _is_rival(last, frame.pdu):
+        elif not expected and (last := self._previous) and last.peer is peer and is_rival(last, frame.pdu):
             self._previous = None
             if self.heard_at < last.sent + self._settings.timeout:
                 peer.on_second_reply()
 
-    def _bears_on(self, exchange: _Exchange, verdict: Verdict, reply: bytes, frame: bytes) -> bool:
+    def _bears_on(self, exchange: Exchange, verdict: Verdict, reply: bytes, frame: bytes) -> bool:
         """Act on a frame from the meter that was asked. False if it, or a twin before it, came late."""
         on_time = not exchange.twin
         exchange.twin = verdict is Verdict.TWIN
@@ -299,13 +264,13 @@ class Master:
             text = f"{said} cannot be told from a late or doubled one"
             self._give_up_soon(exchange, Ambiguous(text, refusal.cure if refusal else ""))
             return on_time and exchange.twin
-        elif verdict is Verdict.STRAY and (wrong := _misfit(exchange.entry.request, reply)):
+        elif verdict is Verdict.STRAY and (wrong := misfit_of(exchange.entry.request, reply)):
             self._give_up_soon(exchange, wrong)
         else:
             return False
         return on_time
 
-    def _hold(self, exchange: _Exchange, reply: bytes, frame: bytes) -> None:
+    def _hold(self, exchange: Exchange, reply: bytes, frame: bytes) -> None:
         """Keep the reply back for as long as a second one is worth waiting for."""
         peer, request, took = exchange.peer, exchange.entry.request, self.heard_at - exchange.sent
         on_wire = self._timing.frame(len(request.pdu)) + self._timing.frame(len(reply))
@@ -330,19 +295,19 @@ class Master:
         exchange.reply, exchange.head, exchange.failure = reply, frame[:_HEAD], None
         self._wait_until(exchange, until)
 
-    def _give_up_soon(self, exchange: _Exchange, failure: NoAnswer) -> None:
+    def _give_up_soon(self, exchange: Exchange, failure: NoAnswer) -> None:
         """That frame was probably the reply. Leave time for another, so as not to talk over it."""
         exchange.failure = failure
         patience = _LEAST_PATIENCE + 2 * (self.heard_at - exchange.sent)
         self._wait_until(exchange, min(exchange.deadline, self.heard_at + patience))
 
-    def _wait_until(self, exchange: _Exchange, deadline: float) -> None:
+    def _wait_until(self, exchange: Exchange, deadline: float) -> None:
         if exchange.timer:
             exchange.timer.cancel()
         exchange.deadline = deadline
         exchange.timer = self._loop.call_at(deadline, self._time_out, exchange, deadline)
 
-    def _time_out(self, exchange: _Exchange, deadline: float) -> None:
+    def _time_out(self, exchange: Exchange, deadline: float) -> None:
         if exchange.outcome.done():
             return
         if exchange.deadline > deadline:
@@ -383,25 +348,3 @@ class Master:
             peer.traffic.frames.append(traced)
         if self._tracer:
             self._tracer(traced)
-
-
-def _misfit(request: Request, reply: bytes) -> Garbled | None:
-    """What is wrong with a reply that has the request's function, and still cannot answer it."""
-    if reply[0] != request.function:
-        return None
-    if request.sizes:
-        return WrongLength(len(reply_data(reply)), request.sizes)
-    got, due = (
-        f"{pdu.hex(' ').upper()} (address {int.from_bytes(pdu[1:3])})"
-        for pdu in (reply, request.confirmation)
-    )
-    return WrongConfirmation(f"the meter confirmed with {got} in place of {due}", reply)
-
-
-def _is_rival(exchange: _Exchange, reply: bytes) -> bool:
-    return reply != exchange.reply and exchange.entry.request.answered_by(reply)
-
-
-def _ends_in_start(buffer: bytes, head: bytes) -> bool:
-    """Many RS-485 adapters add a stray byte to each reply, and that is not worth waiting on."""
-    return head in buffer or any(buffer.endswith(head[:size]) for size in range(1, len(head)))

@@ -20,6 +20,8 @@ _SHORTEST_RESTART = 2.0
 
 
 class IdCheck:
+    """Reads the one point that shows the meter to be the same, and knows when that is due."""
+
     def __init__(self, channel: Channel, require: Callable[[dict[Point, bytes | None]], None]) -> None:
         """`require` raises IdentityInDoubt unless what it is given fits the meter. None is a refusal."""
         self.passed_at = self._running_at = -math.inf

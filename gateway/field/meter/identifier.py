@@ -41,6 +41,8 @@ class Identification:
 
 
 class Identifier:
+    """Identifies one device's meter, and judges later replies against that."""
+
     def __init__(self, state: DeviceState, channel: Channel, fetcher: Fetcher, ids: MeterIds) -> None:
         self.latest = Identification()
         self.check = IdCheck(channel, self.require_same_meter)

@@ -48,6 +48,8 @@ class Blocks(Protocol):
 
 @dataclass(frozen=True, slots=True)
 class Finding:
+    """The result of one identity check."""
+
     check: Check
     passed: bool
     evidence: str

@@ -37,6 +37,8 @@ GroupPoll = Callable[[float], Awaitable[bool]]
 
 
 class Meter:
+    """Runs a device's jobs, and is their one way to its meter."""
+
     def __init__(self, state: DeviceState, line: Line, problems: Problems, ids: MeterIds) -> None:
         self.device = device = state.device
         self.state = state

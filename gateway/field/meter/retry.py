@@ -18,6 +18,8 @@ PASSING = (Code.ACKNOWLEDGE, Code.BUSY, Code.UNKNOWN_UNIT, Code.NO_RESPONSE)
 
 
 class Next(Enum):
+    """What follows a failed try."""
+
     GIVE_UP = auto()
     CLEAR_AND_REPEAT = auto()
     """Prove the line clear and ask again, keeping the request's place in the queue."""

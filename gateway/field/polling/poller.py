@@ -72,7 +72,6 @@ class Poller:
                     self._clear("identity")
                     self._unread.clear()
                     self._due = 0.0
-                self._clear("not answering")
                 failed_before = False
                 backoff.reset()
                 await self._poll_while_known(since)
@@ -81,15 +80,19 @@ class Poller:
                     self._clear("not answering")
                     self._report("identity", error)
                 else:
-                    if "not answering" in self._reported:
-                        self._report("not answering", error)
                     meter.poll_failed(str(error))
-                self._deadline.failed(Cause(str(error), error.cure))
+                self._note_failure(error)
                 if not meter.is_identified:
                     # A meter that is restarting, or a line that is losing replies, may be well in a moment.
                     longest = LONGEST_PROBE_INTERVAL if self._reported or self._deadline.overdue else 2.0
                     await asyncio.sleep(min(backoff.next(), longest) if failed_before else 0)
                     failed_before = True
+
+    def _note_failure(self, error: LineError) -> None:
+        """A meter that answers a probe and nothing else keeps its problem, with the latest cause."""
+        self._deadline.failed(Cause(str(error), error.cure))
+        if "not answering" in self._reported:
+            self._report("not answering", error)
 
     def _report(self, kind: str, error: LineError) -> None:
         self._reported.add(kind)
@@ -139,11 +142,12 @@ class Poller:
                 await meter.confirm_identity(Priority.LIVE, within=self._id_interval(), since=since)
             covered, live = await meter.poll_groups(since), meter.polled.live
             self._unread.extend(meter.reader.plan(live - covered if covered else live))
-            if not self._unread and not covered:
+            whole = await self._read_unread(since)
+            if not covered and live <= meter.reader.refused.keys():
                 self._due = max(self._due, began + 1)
                 refusal = Refused(Code.ILLEGAL_ADDRESS, "the meter refuses every live point")
-                self._deadline.failed(Cause(str(refusal), refusal.cure))
-            elif await self._read_unread(since):
+                self._note_failure(refusal)
+            elif whole:
                 self._complete(self._loop.time() - began)
 
     def _id_interval(self) -> float:
@@ -155,6 +159,7 @@ class Poller:
         meter = self._meter
         self._state.complete_poll()
         self._deadline.met()
+        self._clear("not answering")
         self._clear("exception")
         self._overruns = self._overruns + 1 if seconds > self._device.poll else 0
         if self._overruns >= _OVERRUNS:
@@ -200,4 +205,5 @@ class Poller:
         refusal = Refused(error.code, f"{error} for registers {block.registers.start}-{block.registers[-1]}")
         self._state.fail(str(refusal))
         self._deadline.failed(Cause(str(refusal), refusal.cure))
+        self._clear("not answering")
         self._report("exception", refusal)

@@ -26,6 +26,8 @@ class Score(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Fit:
+    """How well a log's records decode under one choice of settings."""
+
     log: Log
     records: Sequence[Decoded]
     """Newest first."""

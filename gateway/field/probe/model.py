@@ -29,6 +29,8 @@ _BASES = ("boolean_base", "integer_base", "long_base", "float_base", "daily", "h
 
 @dataclass(frozen=True, slots=True)
 class Guess:
+    """A profile and a way of addressing, to be tried on the meter."""
+
     profile: Profile
     rp16: int
     overrides: dict[str, Any]

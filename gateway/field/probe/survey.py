@@ -25,6 +25,8 @@ from gateway.wire.framing import Framing
 
 
 class Watcher(Protocol):
+    """Is told of the probe's progress."""
+
     def stage(self, seconds: float) -> None:
         """A new stretch of work begins, which takes this long if no meter answers."""
 
@@ -34,6 +36,8 @@ class Watcher(Protocol):
 
 
 class Survey:
+    """One run of the probe: it searches the line settings, and examines each meter found."""
+
     def __init__(
         self, watcher: Watcher, tracer: Tracer | None = None, connect: Connector = open_link
     ) -> None:

@@ -17,6 +17,8 @@ _FLAG_PAUSE = 10.0
 
 
 class FollowUp:
+    """One meter's reads after writes: unconfirmed points, other settings, the gas update flag."""
+
     def __init__(self, sender: Sender) -> None:
         self._sender = sender
         self._meter = sender.meter

@@ -40,6 +40,8 @@ class View:
 
 
 class Region(Protocol):
+    """A run of addresses that is served from one kind of data."""
+
     @property
     def addresses(self) -> range: ...
 

@@ -10,6 +10,8 @@ from gateway.wire.errors import Code, Refused
 
 
 class Unit:
+    """One device's addresses, as a listener serves them."""
+
     def __init__(self, state: DeviceState) -> None:
         self.state = state
         self.regions: list[Region] = [*point_regions(state), Status(state), *group_regions(state)]

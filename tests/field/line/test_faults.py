@@ -72,7 +72,7 @@ async def test_on_real_ports(tmp_path, link, framing):
 @virtual
 async def test_the_scenario_catches_a_master_with_no_memory(tmp_path, monkeypatch):
     monkeypatch.setattr(Strays, "wary", False)
-    monkeypatch.setattr("gateway.field.line.master._is_rival", lambda *_: False)
+    monkeypatch.setattr("gateway.field.line.master.is_rival", lambda *_: False)
     faults = Faults(seed=1, late=0.1, late_by=(1, 3))
     options = {"line": {"max_reply_delay": 0.001}, "device": {"points": POINTS}, "bus": {"faults": faults}}
     async with running(tmp_path, tagged_meter(1), **options) as rig:
