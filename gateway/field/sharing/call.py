@@ -27,6 +27,7 @@ class Call:
     """Why the host has stopped waiting before the deadline, if it has."""
     answered: bool = False
     reached_meter: bool = False
+    finished: bool = False
 
     @property
     def host(self) -> Host:

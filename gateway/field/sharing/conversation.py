@@ -117,7 +117,7 @@ class Conversation:
     def _supersede(self, heard: Heard) -> None:
         """Nobody waits for a broadcast, so only its own repeat takes its place."""
         for call in list(self._waiting):
-            if call.answered or call.objection:
+            if call.finished or call.objection:
                 del self._waiting[call]
             elif self._framing == "tcp":
                 break

@@ -27,6 +27,7 @@ from gateway.wire.requests import is_exception
 
 _HELD = "cure any problem of the store or the meter; the host then reads the events again"
 _KIND = "events records"
+_FAILURES_TOLD = 3
 _IDENTITY_HOLDS = 60.0
 _POLLS_TO_COLLECT = 12
 """Events may wait for the host this many times `archive_poll`."""
@@ -53,6 +54,7 @@ class PassingEvents:
         self._lock = asyncio.Lock()
         self._passed: _Passed | None = None
         self._unanswered = False
+        self._failures = 0
         self._reader: str | None = None
         """The host that last read the queue."""
         self._settings_of: object = None
@@ -100,8 +102,7 @@ class PassingEvents:
                 await self._try_storing(passed)
             # A meter that moves on at each read gives no batch twice, so it is kept until both have it.
             if not passed or (passed.stored and passed.delivered):
-                counters = await self._prepare(call)
-                reply = await self._ask(call)
+                counters, reply = await self._fetch(call)
                 if is_exception(reply):
                     await call.answer(reply)
                     return
@@ -133,6 +134,18 @@ class PassingEvents:
             if on and reply == call.pdu and recorder.cursor.queue.accounted:
                 with contextlib.suppress(StoreError):  # The next read shows as much.
                     await recorder.add_events([], replace(recorder.cursor.queue, confirmed=True))
+
+    async def _fetch(self, call: Call) -> tuple[Counters, bytes]:
+        try:
+            fetched = await self._prepare(call), await self._ask(call)
+        except NoAnswer as error:
+            self._failures += 1
+            if self._failures >= _FAILURES_TOLD and self._meter.is_ready:
+                self._problems.report("event reads", f"the host cannot read its events: {error}", error.cure)
+            raise
+        self._failures = 0
+        self._problems.clear("event reads")
+        return fetched
 
     async def _prepare(self, call: Call) -> Counters:
         """Count the events, and note on the disk that some are about to be handed out. Raises NoAnswer."""

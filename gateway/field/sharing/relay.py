@@ -1,7 +1,7 @@
 """Passing a host's request to a meter, under the same late-reply rule as the gateway's own.
 
-It goes out once: the host has its own retries. Only a read whose reply came, but could not be told from
-another's, is asked again, after a clearing read.
+It goes out once: the host has its own retries. A read is asked again only if its reply could not be told from
+another's, or if the connection to a terminal server ended under it.
 """
 
 import asyncio
@@ -16,8 +16,8 @@ from gateway.field.meter.meter import Meter
 from gateway.field.sharing.call import Call
 from gateway.field.sharing.lengths import ReplyLengths
 from gateway.state.traffic import Traffic
-from gateway.wire import requests
-from gateway.wire.errors import Ambiguous, Garbled, Silence, WrongConfirmation, WrongLength
+from gateway.wire import functions, requests
+from gateway.wire.errors import Ambiguous, Garbled, LinkClosed, Silence, WrongConfirmation, WrongLength
 from gateway.wire.requests import Request
 
 _OTHER_FUNCTIONS = tuple(
@@ -25,6 +25,7 @@ _OTHER_FUNCTIONS = tuple(
 )
 """Clearing reads for a meter of which nothing is known. An exception does as well as data."""
 _MOST_CLEARING_READS = 4
+_MOST_RESENDS = 2
 _IN_DOUBT = "an earlier request of the same length is still unanswered"
 
 
@@ -43,30 +44,30 @@ class Relay:
 
     async def ask(self, call: Call, *, exclusive: bool = False) -> bytes:
         """The meter's reply, which may be an exception. Raises NoAnswer or Withdrawn."""
-        transaction = object()
+        transaction, must_clear, resends = object(), False, _MOST_RESENDS * functions.is_read(call.pdu)
         async with self._line.turn(self._meter.state if self._meter else None, Priority.HOST, call.came):
-            request = self._lengths.request(call.pdu, exclusive=exclusive)
-            try:
-                return await self._try(call, request, transaction, must_clear=False)
-            except (Ambiguous, WrongLength) as error:
-                if isinstance(error, WrongLength):
-                    self._lengths.misjudged(call.pdu)
-                if request.exclusive:
-                    raise
-            return await self._try(call, self._lengths.request(call.pdu), transaction, must_clear=True)
+            while True:
+                request = self._lengths.request(call.pdu, exclusive=exclusive)
+                try:
+                    return await self._try(call, request, transaction, must_clear=must_clear)
+                except LinkClosed:
+                    if not resends:
+                        raise
+                    resends -= 1
+                except (Ambiguous, WrongLength) as error:
+                    if isinstance(error, WrongLength):
+                        self._lengths.misjudged(call.pdu)
+                    if request.exclusive or must_clear:
+                        raise
+                    must_clear = True
 
     async def _try(self, call: Call, request: Request, transaction: object, *, must_clear: bool) -> bytes:
         call.require_wanted()
         await self._line.require_port()
         entry = Entry(request, self._peer.meter, transaction, 0)
-        try:
-            if self._meter:
-                await self._meter.channel.make_certain(entry, must_clear)
-            else:
-                await self._make_certain(call, entry, must_clear)
-        except MustWait:
-            raise Garbled(_IN_DOUBT, Ambiguous.cure) from None
-        await self._line.require_port()
+        if must_clear or self._peer.ledger.in_doubt(entry, self._loop.time()):
+            await self._clear(call, entry, must_clear)
+            await self._line.require_port()
         try:
             reply = await self._line.master.transact(self._peer, request, transaction, call.going_out)
         except WrongConfirmation as error:
@@ -74,14 +75,21 @@ class Relay:
         self._lengths.answered(call.pdu, reply)
         return reply
 
-    async def _make_certain(self, call: Call, entry: Entry, must_clear: bool) -> None:
+    async def _clear(self, call: Call, entry: Entry, must_clear: bool) -> None:
+        if self._meter is None:
+            await self._clear_unpolled(call, entry, must_clear)
+            return
+        try:
+            await self._meter.channel.make_certain(entry, must_clear)
+        except MustWait:
+            raise Garbled(_IN_DOUBT, Ambiguous.cure) from None
+
+    async def _clear_unpolled(self, call: Call, entry: Entry, must_clear: bool) -> None:
         """For an address with no profile to choose a clearing read from.
 
         One whose reply is itself in doubt still accounts for an earlier request, so the next may do.
         """
         ledger, now = self._peer.ledger, self._loop.time
-        if not (must_clear or ledger.in_doubt(entry, now()) or ledger.refusal_in_doubt(entry, now())):
-            return
         tried: set[Request] = set()
         for _ in range(_MOST_CLEARING_READS):
             call.require_wanted()

@@ -86,12 +86,12 @@ class SharedLine:
         except NoAnswer as error:
             queue.unanswered(call, error)
         else:
-            if call.address == BROADCAST:
-                call.withdrawn = "it has been dealt with"
             if call.answered or call.address == BROADCAST:
                 queue.done(call)
             else:
                 queue.dropped(call)
+        finally:
+            call.finished = True
 
 
 class _HostQueue:

@@ -25,7 +25,7 @@ from gateway.store.journal import Journal
 from gateway.store.records import Write
 from gateway.wire import functions
 from gateway.wire.errors import Code, NotSent
-from gateway.wire.requests import WRITE_BIT, WRITE_BITS, Request
+from gateway.wire.requests import BROADCAST, WRITE_BIT, WRITE_BITS, Request
 
 _ON, _OFF = b"\xff\0", b"\0\0"
 _AFTER_BROADCAST = 0.1
@@ -55,6 +55,10 @@ class Target:
 
     def entries(self, call: Call) -> list[Write]:
         return [writes.raw_entry(self._name, call)]
+
+    def is_action(self, call: Call) -> bool:
+        """Whether it makes something happen each time, so that no repeat may go unlisted."""
+        return False
 
     def why_denied(self, call: Call) -> str:
         return "" if call.host.settings.writes else f"{call.host.subject} does not have writes = true"
@@ -118,6 +122,9 @@ class DeviceTarget(Target):
             found.append(writes.raw_entry(self._name, call, shown=shown))
         return found
 
+    def is_action(self, call: Call) -> bool:
+        return any(point.action for point in self.registers.touched(call.pdu))
+
     def why_denied(self, call: Call) -> str:
         coils = functions.span(call.pdu) if call.pdu[0] in (WRITE_BIT, WRITE_BITS) else None
         if self._events and coils and self.registers.queue in coils:
@@ -160,8 +167,9 @@ async def _write(
         return
     result: bytes | BaseException = b""
     try:
+        action = call.address != BROADCAST and targets[0].is_action(call)
         for journal, write in journalled:
-            await journal.begin(write, action=False)
+            await journal.begin(write, action=action)
         try:
             result = await send(call) or b""
         finally:
