@@ -27,7 +27,8 @@ _PORT = click.IntRange(0, 65535)
 @click.option("--modbus-port", type=_PORT, default=5020, show_default=True)
 @click.option("--mqtt-port", type=_PORT, default=1883, show_default=True)
 @click.option("--web-port", type=_PORT, default=8080, show_default=True)
-def demo(modbus_port: int, mqtt_port: int, web_port: int) -> None:
+@click.option("--host-port", type=_PORT, default=0, help="For a SCADA host. By default, a free one.")
+def demo(modbus_port: int, mqtt_port: int, web_port: int, host_port: int) -> None:
     """Try it all with no hardware: six simulated meters, the gateway and a broker.
 
     Everything listens on loopback only. A port that is taken, or given as 0, moves to a free one.
@@ -38,7 +39,7 @@ def demo(modbus_port: int, mqtt_port: int, web_port: int) -> None:
             "in a checkout run `pip install '.[demo]'`, or add it with `pip install 'amqtt>=0.12,<0.13'`"
         )
     start_logging(logging.WARNING)
-    asyncio.run(_run(Ports(modbus_port, mqtt_port, web_port)))
+    asyncio.run(_run(Ports(modbus_port, mqtt_port, web_port, host_port)))
     click.echo("Stopped. The demo's files have been removed.")
 
 

@@ -45,12 +45,17 @@ def introduce(site: Site, ports: Ports, moves: list[str]) -> None:
         f"  Status page  http://{HOST}:{ports.web}/",
         f"  Modbus TCP   {HOST}:{ports.modbus}, units {first.unit} to {site.devices[-1].unit}",
         f"  MQTT broker  {HOST}:{ports.mqtt}",
+        f"  SCADA host   {HOST}:{ports.host}, Modbus TCP passed on to the meters themselves",
         f"  Site file    {site.path}",
         "",
         "Try these in another terminal. The mbpoll lines read unit 1: its pressures and",
         "temperature, its integer group, and its float group.",
         "",
         *(f"  {command}" for command in tries),
+        "",
+        "To be the SCADA host, ask a meter for its own registers and watch the status page:",
+        "",
+        f"    mbpoll -1 -0 -p {ports.host} -a {first.address} -r 3001 -c 9 {HOST}",
         "",
     ]
     click.echo("\n".join(lines))

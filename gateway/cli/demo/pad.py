@@ -40,6 +40,7 @@ class Ports(NamedTuple):
     modbus: int
     mqtt: int
     web: int
+    host: int
 
 
 def simulated_line() -> SimulatedLine:
@@ -61,7 +62,8 @@ def choose_ports(wanted: Ports) -> tuple[Ports, list[str]]:
         def hold(port: int) -> int:
             return int(held.enter_context(socket.create_server((HOST, port))).getsockname()[1])
 
-        for use, port in zip(("Modbus TCP", "the MQTT broker", "the status page"), wanted, strict=True):
+        uses = ("Modbus TCP", "the MQTT broker", "the status page", "the SCADA host's listener")
+        for use, port in zip(uses, wanted, strict=True):
             try:
                 chosen.append(hold(port))
             except OSError as error:
@@ -95,6 +97,11 @@ name = "bus1"
 port = {json.dumps(serial_port)}
 baud = 115200  # for the simulator; meters are mostly set to 9600
 {devices}
+[[host]]  # a SCADA host that polls the meters itself, through the gateway
+name = "scada"
+listen = "{HOST}:{ports.host}"
+framing = "tcp"
+
 [[modbus]]
 listen = "{HOST}:{ports.modbus}"
 
