@@ -45,6 +45,11 @@ class Archive(Area):
     def sequence(self, index: int) -> int:
         return (self._first_sequence + index) % 0x10000
 
+    def repeat(self) -> None:
+        """Log the newest record again, which uses up no sequence number."""
+        self.logged.append(self.logged[-1])
+        self._first_sequence -= self.log.kind == "sequence"
+
     def erase(self) -> None:
         self._erased = len(self.logged)
 

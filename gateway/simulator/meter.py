@@ -206,6 +206,10 @@ class SimulatedMeter:
             raise ValueError(f"{self.profile.name} logs no event for {code}")
         self._logbook.event(number, old, new, flags)
 
+    def repeat_event(self) -> None:
+        """Log the newest event again, equal to the byte: with its sequence number, if it has one."""
+        self._logbook.archives["events"].repeat()
+
     def logged(self, archive: str) -> list[bytes]:
         """Every closed record ever logged in "hourly", "daily" or "events", oldest first, as on the wire."""
         self._catch_up()

@@ -76,7 +76,7 @@ class Disk:
             self._writer, self.rescued = None, True
             return self._connect()
         size, self._size = self._size, store.st_size
-        if store.st_size < size and not files.is_whole(self._path, self._writer):
+        if store.st_size < size and not self._writer.is_whole_in(store.st_size):
             raise Damaged("the file has been cut short")
         if (log and log.st_ino) != self._inodes[1]:
             self._writer.checkpoint()

@@ -91,11 +91,6 @@ def rescue(writer: Writer, folder: Path) -> None:
     writer.close()
 
 
-def is_whole(path: Path, writer: Writer) -> bool:
-    """For a file that has shrunk, as it also does when records are pruned."""
-    return path.stat().st_size > 0 and writer.fits_in(path)
-
-
 def _check_not_empty(path: Path) -> None:
     """Before SQLite sees it, which would take it for new and delete its write-ahead log."""
     if not path.stat().st_size:

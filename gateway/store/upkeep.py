@@ -12,7 +12,8 @@ from gateway.store.files import StoreError
 from gateway.store.reader import Reader
 from gateway.store.store import SUBJECT, Store
 
-_LOOK = 5.0
+_LOOK = 10.0
+_FIRST_SCRUB = 5.0
 _TIDY = 3600.0
 _SCRUB_STEPS = 10
 _CLOCK = "box"
@@ -54,7 +55,7 @@ class Upkeep:
         while True:
             with contextlib.suppress(StoreError):
                 await self._prune()
-                await asyncio.sleep(_LOOK)
+                await asyncio.sleep(_FIRST_SCRUB)
                 for _ in range(_SCRUB_STEPS):
                     if not await self._store.scrub():
                         break

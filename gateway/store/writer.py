@@ -87,11 +87,12 @@ class Writer(Reader):
     def copy_to(self, other: sqlite3.Connection) -> None:
         self._db.backup(other)
 
-    def fits_in(self, path: Path) -> bool:
-        """Whether the file, once it has all of the write-ahead log, is as long as its header says."""
-        with locks.sole_writer(self._folder):
-            _, logged, moved = self._db.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
-            return bool(logged != moved or path.stat().st_size >= self._bytes("page_count"))
+    def is_whole_in(self, size: int) -> bool:
+        """Whether a file that has shrunk, as it also does after pruning, still has every page."""
+        if size >= self._bytes("page_count"):
+            return True
+        self._db.execute("PRAGMA shrink_memory")
+        return size > 0 and self._one("PRAGMA quick_check(1)") == "ok"
 
     @contextmanager
     def _transaction(self) -> Iterator[None]:

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from dataclasses import replace
 
 import pytest
 from click.testing import CliRunner
@@ -149,3 +150,33 @@ async def test_both_work_beside_a_running_gateway(tmp_path):
         assert len(rows((await wellgate("export", tmp_path / "site.toml")).stdout)) == 5
         await wellgate("resend", tmp_path / "site.toml")
         assert len(await store.outbox()) == 5
+
+
+@pytest.mark.parametrize(
+    ("since", "until", "covered"),
+    [
+        ("02:00", "03:00", True),
+        ("00:00", "01:00", False),
+        ("05:00", "23:00", False),
+        ("04:00", "23:00", True),
+    ],
+)
+def test_a_gap_is_chosen_by_the_hours_that_it_covers(site, since, until, covered):
+    midnight = START - START % 86400
+    edges = Edge(4, midnight + 3600), Edge(8, midnight + 5 * 3600)
+    with open_writer(site.parent / "data") as writer:
+        writer.add([Gap("m1", "hourly", "g", START, GapReason.OVERWRITTEN, "", *edges, 3)])
+    hours = ("--since", f"2024-03-05T{since}Z", "--until", f"2024-03-05T{until}Z")
+    assert len(rows(run("export", site, "--archive", "gaps", *hours).stdout)) == covered
+    told = "gap: 3 hourly records are missing after 2024-03-05T01:00:00Z before 2024-03-05T05:00:00Z"
+    assert (told in run("export", site, *hours).stderr) == covered
+
+
+def test_flagged_records_outside_the_range_and_a_renamed_device_are_named(site):
+    undated = replace(stored(site.parent, "hourly")[0], id="x", time=None, flag="no date")
+    with open_writer(site.parent / "data") as writer:
+        writer.add([undated, replace(undated, id="y", device="old-name")])
+    said = run("export", site, "--since", "2024-03-05").stderr
+    assert "1 flagged hourly records are left out" in said
+    assert "--device old-name" in said
+    assert "old-name" not in run("export", site, "--device", "m1").stderr

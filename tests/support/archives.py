@@ -3,8 +3,12 @@
 import asyncio
 import contextlib
 
+from click.testing import CliRunner
+
+from gateway.cli import main
 from gateway.store import open_reader
-from tests.support.rig import running
+from tests.support.programs import to_toml
+from tests.support.rig import running, site_document
 
 ARCHIVES = ["hourly", "daily", "events"]
 POLL = 60
@@ -44,6 +48,13 @@ def gaps(folder, device="m1"):
     """Each as its archive, reason and count, oldest first."""
     with open_reader(folder / "data") as reader:
         return [(gap.archive, gap.reason.value, gap.count) for gap in reader.gaps(device, 1000)[::-1]]
+
+
+def command(folder, simulated, name, *arguments, device=None, answer=None, **site):
+    """Run a `wellgate` command on the store, with a site file for this meter."""
+    (folder / "site.toml").write_text(to_toml(site_document([simulated], "none", device=device, **site)))
+    line = [name, str(folder / "site.toml"), *arguments]
+    return CliRunner().invoke(main, line, input=answer, catch_exceptions=False)
 
 
 def before_answering(simulated, action):

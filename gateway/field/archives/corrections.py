@@ -73,7 +73,7 @@ class Corrector:
     def plan(self) -> Plan:
         revisions, heirs = self._with_ids()
         revisions += self._gaps(heirs) if heirs else []
-        archives = {old.archive for old, _, _ in self._changed}
+        archives = {record.archive for old, new, _ in self._changed for record in (old, new)}
         cursors = {(self._device.name, name): partial(self._cursor, name, heirs) for name in archives}
         return Plan(revisions, cursors, self._unfit)
 
@@ -142,11 +142,17 @@ class Corrector:
                 else mark
             )
 
-        moved = (heirs[mark.id] for mark in (cursor.anchor, cursor.tip) if mark and mark.id in heirs)
-        if other := next((heir.archive for heir in moved if heir.archive != archive), None):
+        marked = [heirs[mark.id] for mark in (cursor.anchor, cursor.tip) if mark and mark.id in heirs]
+        changed = [(old, new) for old, new, _ in self._changed if archive in (old.archive, new.archive)]
+        unknown = cursor.base is None and cursor.last is None
+        swapped = unknown and any(old.archive != new.archive for old, new in changed)
+        if swapped or any(heir.archive != archive for heir in marked):
             # The collector sees from this that it has been reading the other log, and starts afresh.
-            return replace(cursor, base=self._device.dialect.logs[other].base).dump()
-        return replace(cursor, anchor=followed(cursor.anchor), tip=followed(cursor.tip)).dump()
+            return replace(cursor, base=self._device.dialect.logs[_OTHER[archive]].base).dump()
+        cursor = replace(cursor, anchor=followed(cursor.anchor), tip=followed(cursor.tip))
+        if any(old.sequence != new.sequence for old, new in changed):  # They were put in order by those.
+            cursor = replace(cursor, anchor=None, caught_up=False, reorders=True)
+        return cursor.dump()
 
 
 def _decoded(decoder: Decoder, old: Record, previous: float | None) -> Record | None:

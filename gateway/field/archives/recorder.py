@@ -48,6 +48,9 @@ RESTARTED = Loss(
     "the log was erased, or the meter was cold-started or swapped; whatever it logged after the last "
     "collected record is gone",
 )
+_MISREAD = Loss(
+    GapReason.OVERWRITTEN, "it was read with wrong settings until now, so older records may be gone"
+)
 
 
 class Recorder:
@@ -69,7 +72,8 @@ class Recorder:
 
     def _load(self, state: str | None) -> None:
         self.cursor, self._state = Cursor.load(state), state
-        if is_swapped(self._source.device, self._source.archive, self.cursor.base):
+        self._swapped = is_swapped(self._source.device, self._source.archive, self.cursor.base)
+        if self._swapped:
             self.cursor = Cursor(reorders=True)
 
     @classmethod
@@ -90,7 +94,10 @@ class Recorder:
         anchor, tip = self.cursor.anchor, self.cursor.tip
         self._source.found_place()
         is_tip = tip and self._is_tip(oldest, tip, None) and (full or anchor is None)
-        if is_tip or (anchor and anchor.raw == oldest.raw.hex()):
+        if self.cursor.reorders and anchor is None:
+            whole = not full or (not self._swapped and (await self._place(oldest, 0, []))[1] is not None)
+            await self._add(Cursor(tip=tip), [oldest], [] if whole else [_MISREAD])
+        elif is_tip or (anchor and anchor.raw == oldest.raw.hex()):
             await self._add(Cursor(tip=tip), [oldest], [])
         else:
             loss = await self._loss_before(oldest, full, modulus)
@@ -234,9 +241,6 @@ class Recorder:
 
     async def _loss_before(self, oldest: Found, full: bool, modulus: int) -> Loss | None:
         last = self.cursor.last
-        if self.cursor.reorders and last is None and full:
-            detail = "it was read from the wrong register until now, and its older records may be gone"
-            return Loss(GapReason.OVERWRITTEN, detail)
         if last is None and self.cursor.caught_up and full and oldest.sequence > 1:
             return Loss(GapReason.OVERWRITTEN, "the log was empty when last read, and has overflowed since")
         if last is None or self.cursor.emptied:

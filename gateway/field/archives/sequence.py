@@ -12,7 +12,7 @@ from gateway.field.archives.search import LogChanged, find_oldest
 from gateway.field.archives.source import Source, Unusable
 from gateway.profiles.records import is_blank
 from gateway.store.records import GapReason
-from gateway.wire.errors import Code, Refused, Silence, WrongLength
+from gateway.wire.errors import Code, CutOff, Refused, Silence, WrongLength
 
 _MODULUS = 0x10000
 _MOST_MISSES = 20
@@ -41,7 +41,7 @@ class SequenceCollector:
         self._size = max(source.codec.sizes)
         fitting = device.dialect.max_bytes(device.line.framing) // self._size
         self._most = max(1, fitting) if source.log.several else 1
-        self._silences = 0
+        self._silences = self._cut_off = 0
         self._twins = source.archive == "events"
         """Events of one second can bear one number, and even be equal to the byte."""
         self._settled: bytes | None = None
@@ -169,12 +169,17 @@ class SequenceCollector:
                 raise
         except WrongLength:
             pass
+        except CutOff:
+            self._cut_off += 1
+            if self._cut_off >= _MOST_SILENCES:  # Something on the line passes only so many bytes.
+                self._most, self._cut_off = max(1, count // 2), 0
+            raise
         except Silence:
             self._silences += 1
             if self._silences < _MOST_SILENCES:
                 raise
         else:
-            self._silences = 0
+            self._silences = self._cut_off = 0
             return self._source.codec.split(data)
         self._most = 1
         return None

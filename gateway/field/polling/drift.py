@@ -12,7 +12,6 @@ from gateway.field.writes.sender import Sender
 from gateway.profiles import clocks, times, values
 from gateway.profiles.writing import Changes
 from gateway.runtime.clock import BoxClock
-from gateway.state.live import DeviceState
 from gateway.wire.errors import LineError
 
 _LOOK = 30.0
@@ -134,20 +133,3 @@ class ClockWatch:
             else:
                 problems.clear(device.subject, "daylight saving")
         self._saving_read_at = time.monotonic()
-
-
-def publish_drift(state: DeviceState) -> None:
-    """`clock_drift` alone, for a meter whose clock is not watched."""
-    device, points = state.device, clocks.reading_points(state.device.profile)
-
-    def derive(raws: Changes, period: float) -> None:
-        if local := clocks.shown({point: raws[point] for point in points if point in raws}):
-            seconds = round(
-                clocks.to_utc(device.profile, local, device.zone, time.time()) + 0.5 - time.time()
-            )
-            state.update({clocks.DRIFT: values.encode(clocks.DRIFT, seconds)}, period)
-            state.announce([clocks.DRIFT])
-
-    if points and all(point in device.points for point in points):
-        state.serve([clocks.DRIFT])
-        state.on_update[clocks.DRIFT.name] = derive
