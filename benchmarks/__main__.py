@@ -5,7 +5,20 @@ import os
 import platform
 import sys
 
-NAMES = ("wire", "sharing", "server", "footprint", "scale", "week", "backfill", "history", "faults", "sites")
+NAMES = (
+    "wire",
+    "sharing",
+    "server",
+    "footprint",
+    "scale",
+    "week",
+    "backfill",
+    "data_plan",
+    "fleet",
+    "history",
+    "faults",
+    "sites",
+)
 
 names = sys.argv[1:] or NAMES
 if unknown := set(names) - set(NAMES):

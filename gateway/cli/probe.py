@@ -17,9 +17,10 @@ from gateway.field.probe.report import MeterReport, Report
 from gateway.field.probe.site_file import port_remark, write_site
 from gateway.field.probe.survey import Survey
 from gateway.inputs.errors import InputError, validate
+from gateway.wire import telnet
 from gateway.wire.errors import LinkDown, PortBusy
 
-_ADDRESSES = range(1, 248)
+_ADDRESSES = range(1, 256)
 
 
 def _addresses(_context: click.Context, _option: click.Parameter, text: str) -> list[int]:
@@ -28,7 +29,7 @@ def _addresses(_context: click.Context, _option: click.Parameter, text: str) -> 
         match = re.fullmatch(r"\s*(\d{1,3})\s*(?:-\s*(\d{1,3})\s*)?", part)
         span = range(int(match[1]), int(match[2] or match[1]) + 1) if match else range(0)
         if not span or span[0] not in _ADDRESSES or span[-1] not in _ADDRESSES:
-            raise click.BadParameter("give addresses from 1 to 247, as in 1-20 or 1,5,30-35")
+            raise click.BadParameter("give addresses from 1 to 255, as in 1-20 or 1,5,30-35")
         found += span
     return list(dict.fromkeys(found))
 
@@ -38,7 +39,7 @@ def _addresses(_context: click.Context, _option: click.Parameter, text: str) -> 
 @click.option("--addresses", default="1-20", show_default=True, callback=_addresses, help="As in 1,5,30-35.")
 @click.option("--baud", type=int, help="Try only this speed.")
 @click.option("--format", help="Try only this character format, such as 8N1.")
-@click.option("--framing", help="Try only rtu, or only ascii.")
+@click.option("--framing", help="Try only this one: rtu, ascii or tcp.")
 @click.option(
     "--timeout",
     "wait",
@@ -105,19 +106,21 @@ def _what_to_try(report: Report, given: LineSettings, addresses: Sequence[int]) 
             yield f"address {meter.address}: {'; '.join(meter.unsure) or 'interrupted'}"
         return
     yield f"no meter answered on {given.port}{'' if report.finished else ' so far'}. What to try:"
-    if report.noise:
+    if report.telnet:
+        yield f"the terminal server is in telnet mode: {telnet.CURE}"
+    elif report.noise:
         where = ", ".join(list(report.noise)[:3])
         yield f"garbled bytes came at {where}: swapped A and B, another speed, or two meters at one address"
     if report.echo:
         yield "the adapter hears itself, so it works; look at the wiring beyond it"
-    if len(addresses) < len(_ADDRESSES):
+    if len(addresses) < 247:
         yield "other addresses: --addresses 1-247, with --baud if you know it"
     if fixed := [f"--{key}" for key in ("baud", "format", "framing") if key in given.model_fields_set]:
         yield f"leave out {' and '.join(fixed)}"
     if not given.server and "baud" not in given.model_fields_set:
         yield "a speed that is not searched: --baud 300, or --baud 600"
     if given.server:
-        yield "set the terminal server to raw TCP (not Modbus TCP), at the meter's baud rate and format"
+        yield "set the terminal server to raw TCP or Modbus TCP, at the meter's baud rate and format"
     yield "behind a radio, wait longer: --timeout 2"
     yield "swap A and B on RS-485, or transmit and receive on RS-232, and connect the grounds"
     yield "set the meter's port to Modbus and always on: one that sleeps in a radio group is not woken"

@@ -30,7 +30,7 @@ _OPTIONS = (
     click.option("--rp16", type=int, help="With a port: how the meter is set.  [default: 0]"),
     click.option("--baud", type=int, help="With a port.  [default: 9600]"),
     click.option("--format", help="With a port.  [default: 8N1]"),
-    click.option("--framing", help="With a port: rtu or ascii.  [default: the profile's usual]"),
+    click.option("--framing", help="With a port: rtu, ascii or tcp.  [default: the profile's usual]"),
     click.option("--timeout", type=float, help="With a port: seconds.  [default: 1]"),
     click.option("--echo", is_flag=True, default=None, help="With a port: the adapter hears itself."),
     click.option("--radio-group", type=int, help="With a port: the radio group to wake."),

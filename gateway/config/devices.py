@@ -19,6 +19,7 @@ from gateway.profiles.points import Point, Rate
 from gateway.profiles.profile import Profile, register_range
 from gateway.profiles.records_layout import check_logs
 from gateway.profiles.writing import find_writable
+from gateway.wire.framing import Framing
 
 _GROUP = "integer_group"
 _COMPOSITION = "composition"
@@ -124,7 +125,11 @@ class DeviceResolver:
         table, dialect, model = self._table, self._dialect, self._profile.name
         spoken = " or ".join(f'"{framing}"' for framing in dialect.framings)
         wrong_framing = f'line {line.name!r} has framing = "{line.framing}", but {model} speaks only {spoken}'
-        self._require("line", line.framing in dialect.framings, f"{wrong_framing}; change the line's framing")
+        self._require(
+            "line",
+            line.framing in (*dialect.framings, Framing.TCP),
+            f"{wrong_framing}; change the line's framing",
+        )
         for key, able in (
             ("rp16", dialect.has_rp16),
             ("radio_group", dialect.radio_groups),

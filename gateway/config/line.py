@@ -57,6 +57,10 @@ class LineSettings(Settings):
     def _consistent(self) -> Self:
         if self.framing is Framing.RTU and self.format[0] != "8":
             raise ValueError(f'format: RTU needs 8 data bits; use "8{self.format[1:]}" or framing = "ascii"')
+        if self.framing is Framing.TCP and not self.server:
+            raise ValueError('framing = "tcp" needs a port such as "socket://10.0.0.9:502"; or use "rtu"')
+        if self.framing is Framing.TCP and self.echo:
+            raise ValueError("echo: Modbus TCP has no echo; remove the key")
         if self.server and (self.rs485 or self.keyed):
             raise ValueError(
                 "rs485, rts_lead and rts_tail need a local port; set them on the terminal server"

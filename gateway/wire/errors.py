@@ -63,6 +63,12 @@ class Silence(NoAnswer):
     cure = "check the wiring, the meter's power, and its address, baud rate and framing"
 
 
+class NoResponse(Silence):
+    """Exception 11: a converter has given up on the meter, whose reply may still come."""
+
+    cure = "a converter answers for the meter; check its serial settings and its wiring to the meter"
+
+
 class Garbled(NoAnswer):
     """Bytes came, but no reply that can be trusted."""
 
@@ -77,7 +83,7 @@ class CutOff(Garbled):
     def __init__(self, characters: int, data_bytes: int) -> None:
         self.data_bytes = data_bytes
         """The most that a whole reply of that many characters could carry."""
-        super().__init__(f"the reply broke off after {characters} bytes, before its checksum")
+        super().__init__(f"the reply broke off after {characters} bytes, with no checksum or end")
 
 
 class Ambiguous(Garbled):
@@ -115,7 +121,6 @@ class WrongLength(Garbled):
 
 _NOT_IN_FIRMWARE = "check the device's profile against the meter's firmware"
 _BUSY = "the meter is busy; see whether a laptop or another host is connected to it"
-_BEHIND_CONVERTER = "a converter answers for the meter; check its serial settings and its wiring to the meter"
 _CURES: dict[int, str] = {
     Code.ILLEGAL_FUNCTION: _NOT_IN_FIRMWARE,
     Code.ILLEGAL_ADDRESS: _NOT_IN_FIRMWARE,
@@ -123,8 +128,8 @@ _CURES: dict[int, str] = {
     Code.DEVICE_FAILURE: "the meter reports a fault of its own; inspect it",
     Code.ACKNOWLEDGE: _BUSY,
     Code.BUSY: _BUSY,
-    Code.UNKNOWN_UNIT: _BEHIND_CONVERTER,
-    Code.NO_RESPONSE: _BEHIND_CONVERTER,
+    Code.UNKNOWN_UNIT: NoResponse.cure,
+    Code.NO_RESPONSE: NoResponse.cure,
 }
 
 

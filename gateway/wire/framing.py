@@ -11,12 +11,13 @@ from enum import StrEnum
 from pymodbus.framer import FramerAscii, FramerRTU
 from pymodbus.pdu import DecodePDU
 
+from gateway.wire.mbap import Message
 from gateway.wire.requests import is_whole_reply, reply_lengths
 
 _RTU = FramerRTU(DecodePDU(False))
 _ASCII = FramerAscii(DecodePDU(False))
-ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){3,260})\r\n")
-_ASCII_START = re.compile(rb":[0-9A-Fa-f]{0,520}\r?\Z")
+ASCII_FRAME = re.compile(rb":((?:[0-9A-Fa-f]{2}){3,260})\r\n?")  # Some meters end with CR alone.
+_ASCII_START = re.compile(rb":[0-9A-Fa-f]{0,520}\Z")
 _RTU_FUNCTION = re.compile(b"[%s]" % re.escape(bytes(code for code in range(256) if reply_lengths(code, 0))))
 _SHORTEST_RTU, _LONGEST_RTU = 5, 260
 
@@ -24,13 +25,18 @@ _SHORTEST_RTU, _LONGEST_RTU = 5, 260
 class Framing(StrEnum):
     RTU = "rtu"
     ASCII = "ascii"
+    TCP = "tcp"
 
-    def frame(self, address: int, pdu: bytes) -> bytes:
+    def frame(self, address: int, pdu: bytes, transaction: int = 0) -> bytes:
+        if self is Framing.TCP:
+            return Message(transaction, address, pdu).frame()
         return (_RTU if self is Framing.RTU else _ASCII).encode(pdu, address, 0)
 
     def frame_size(self, pdu_size: int) -> int:
         """Characters on the wire for a PDU of this length."""
-        return pdu_size + 3 if self is Framing.RTU else 2 * pdu_size + 7
+        if self is Framing.ASCII:
+            return 2 * pdu_size + 7
+        return pdu_size + (3 if self is Framing.RTU else 7)
 
     def data_bytes(self, frame_size: int) -> int:
         """How many a read's reply of so many characters carries."""
@@ -38,9 +44,12 @@ class Framing(StrEnum):
 
     def show(self, frame: bytes) -> str:
         """A frame as a technician would write it down."""
-        if self is Framing.RTU:
+        if self is not Framing.ASCII:
             return frame.hex(" ").upper()
-        return frame.removesuffix(b"\r\n").decode("latin-1").encode("unicode_escape").decode()
+        return frame.rstrip(b"\r\n").decode("latin-1").encode("unicode_escape").decode()
+
+
+SERIAL_FRAMINGS = (Framing.RTU, Framing.ASCII)
 
 
 @dataclass(frozen=True, slots=True)

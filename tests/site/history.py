@@ -4,6 +4,7 @@ import asyncio
 from dataclasses import dataclass
 
 from tests.site import troubles
+from tests.site.cloud import Cloud
 from tests.site.oracle import Records, Silence, Values
 from tests.site.plc import Plcs
 from tests.site.radios import Radio

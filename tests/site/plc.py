@@ -23,6 +23,8 @@ class Plcs(Feature):
         """By value: the well, and when the PLC had its answer."""
         self._confirmed = set()
         self._works = set()
+        for well in self._wells if self._pause == 0 else ():
+            well.may_lose.add("events")  # Each write is an event, and they overflow the meter's log.
         world.tell(f"PLCs write every {self._pause} s")
 
     async def run(self):

@@ -139,8 +139,10 @@ def converter_closes(world):
 
 
 def converter_cuts_replies(world):
-    """Long enough for one of each record."""
+    """Long enough for one of each record. A queue's batch of events cannot be asked for in pieces."""
     wire = world.chance.choice(world.wires)
+    if any("enron" in w.model and "events" in w.device["archives"] and w.wire is wire for w in world.wells):
+        return
     wire.faults.cut_at = 110 if wire.framing is Framing.RTU else 220
     world.tell(f"{wire.name} cuts replies off")
 

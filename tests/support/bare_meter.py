@@ -60,6 +60,10 @@ class Converter:
         self.meters = meters
         self.writers = []
 
+    async def read_request(self, reader):
+        request = await reader.readexactly(8)
+        return request + await reader.readexactly(request[6] + 1 if request[1] == 16 else 0)
+
     async def reply(self, request, frame, writer):
         writer.write(frame)
 
@@ -67,9 +71,7 @@ class Converter:
         self.writers.append(writer)
         with contextlib.suppress(OSError, asyncio.IncompleteReadError), contextlib.closing(writer):
             while True:
-                request = await reader.readexactly(8)
-                if request[1] == 16:
-                    request += await reader.readexactly(request[6] + 1)
+                request = await self.read_request(reader)
                 await self.reply(request, b"".join(each.answer(request) for each in self.meters), writer)
 
     async def __aenter__(self):

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gateway.wire import requests
-from gateway.wire.framing import Frame, Framing, Incomplete, find_reply
+from gateway.wire.framing import SERIAL_FRAMINGS, Frame, Framing, Incomplete, find_reply
 from gateway.wire.timing import Timing
 from gateway.wire.word_order import WordOrder
 
@@ -89,7 +89,7 @@ def test_a_reply_is_found_amid_any_noise(sound, before, after):
     assert (found.start, found.end) == (len(before), len(before) + len(frame))
 
 
-@given(st.sampled_from(Framing), st.binary(max_size=600))
+@given(st.sampled_from(SERIAL_FRAMINGS), st.binary(max_size=600))
 def test_whatever_is_found_in_noise_is_a_sound_frame(framing, noise):
     found = find(framing, noise)
     if isinstance(found, Frame):

@@ -40,8 +40,6 @@ class Exchange:
     deadline: float
     failure: NoAnswer | None = None
     twin: bool = False
-    begun: bool = False
-    """What has come so far ends in the start of a frame."""
     reply: bytes = b""
     """The ledger's choice, which is held until no second reply has followed."""
     head: bytes = b""

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator
 
 from gateway.field.line.arbiter import ASLEEP, Arbiter, Priority
 from gateway.field.line.echo import Echo
+from gateway.field.line.hang_ups import HangUps
 from gateway.field.line.links import Connector, Link, open_link
 from gateway.field.line.master import Master, Tracer
 from gateway.field.line.radio import Radios
@@ -18,6 +19,7 @@ from gateway.runtime.problems import Problems
 from gateway.runtime.tasks import Tasks
 from gateway.state.live import DeviceState
 from gateway.state.traffic import LineState
+from gateway.wire import telnet
 from gateway.wire.errors import LinkDown, NoAnswer, PortBusy, Silence, Stalled
 
 LISTEN_TIMEOUT = "listen_timeout"
@@ -54,8 +56,10 @@ class Line:
         self._tasks = Tasks(state.subject, problems)
         self._link: Link | None = None
         self._radios = Radios(self.settings, self.master, self._listen_timeout)
-        self._has_radios = self._stalled = False
+        self._has_radios = self._stalled = self._first_bytes = False
+        self.speaks_telnet = False
         self._opened_at = -math.inf
+        self._hang_ups = HangUps()
         self._reopening = False
         """The connection has ended after doing its work, so the next is expected at once."""
         self._silent: list[DeviceState] = []
@@ -67,7 +71,9 @@ class Line:
     async def open(self) -> None:
         """Open the port once, for a command that should fail rather than wait. Raises LinkDown."""
         self.master.link_lost.clear()
-        self._link = self.master.link = await self._connect(self.settings, self.master)
+        self._first_bytes = bool(self.settings.server)
+        self._link = self.master.link = await self._connect(self.settings, self)
+        self.master.replies = 0
         self.state.up, self._opened_at, self._reopening = True, self._loop.time(), False
         self._problems.clear(self.state.subject, "port")
         if self._link.shortfall:
@@ -86,6 +92,21 @@ class Line:
             with contextlib.suppress(LinkDown):
                 await self._radios.sleep()
         await self._close()
+
+    def received(self, data: bytes) -> None:
+        if self._first_bytes:
+            self._first_bytes, self.speaks_telnet = False, telnet.is_greeting(data)
+            if self.speaks_telnet:
+                text = "the terminal server is in telnet mode, which changes some bytes of Modbus frames"
+                self._problems.report(self.state.subject, "telnet", text, telnet.CURE)
+            else:
+                self._problems.clear(self.state.subject, "telnet")
+        self.master.received(data)
+
+    def lost(self, reason: str) -> None:
+        if self.master.link and self.settings.server:
+            self._hang_ups.note(self.master.replies, self._loop.time())
+        self.master.lost(reason)
 
     def join(self, meter: DeviceState) -> None:
         """Every meter acts on a broadcast, so it goes only to an address that is the selection for all."""
@@ -108,6 +129,8 @@ class Line:
 
     async def require_port(self) -> None:
         """Wait out the moment in which a converter that closes its connections is connected to anew."""
+        if self.master.link and self._hang_ups.is_due(self.master.replies, self._loop.time()):
+            self.master.lost("the converter is about to hang up, so connecting anew")
         if self.master.link is None and (self._reopening or (self._link and self._was_useful())):
             with contextlib.suppress(TimeoutError):
                 async with asyncio.timeout(self.settings.timeout):
@@ -203,7 +226,7 @@ class Line:
     def _was_useful(self) -> bool:
         """A connection that carried a reply, or lasted a while, was no failed attempt."""
         lasted = self._loop.time() - self._opened_at > _STEADY
-        return lasted or self.master.answered_at >= self._opened_at
+        return lasted or self.master.replies > 0
 
     def _cure(self, error: LinkDown) -> str:
         if isinstance(error, PortBusy):

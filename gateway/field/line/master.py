@@ -11,14 +11,17 @@ from gateway.field.line.exchange import Exchange, Peer, ends_in_start, is_rival,
 from gateway.field.line.ledger import Entry, Ledger, Verdict
 from gateway.field.line.links import Link
 from gateway.field.line.strays import Strays
+from gateway.field.line.streams import Reply, SerialStream, Stream, TcpStream
 from gateway.state.traffic import Traced, Traffic
 from gateway.wire.errors import (
     Ambiguous,
+    Code,
     CutOff,
     Garbled,
     LinkClosed,
     LinkDown,
     NoAnswer,
+    NoResponse,
     Refused,
     Silence,
     Stalled,
@@ -26,13 +29,12 @@ from gateway.wire.errors import (
     WrongConfirmation,
     WrongLength,
 )
-from gateway.wire.framing import Frame, find_reply
-from gateway.wire.open_replies import find_open_reply
+from gateway.wire.framing import Framing
+from gateway.wire.mbap import NotModbus
 from gateway.wire.requests import BROADCAST, Request, is_exception, reply_data
 
 Tracer = Callable[[Traced], None]
 
-_LONGEST_FRAME = 530
 _MOST_TIMEOUTS = 10
 """A reply that keeps trickling in gets this many timeouts in all."""
 _LEAST_PATIENCE = 0.05
@@ -59,6 +61,8 @@ class Master:
         self.link_lost = asyncio.Event()
         self.why_down = f"{settings.port} is not open yet"
         self.heard_at = self.answered_at = -math.inf
+        self.replies = 0
+        """Sound frames since the port was opened."""
         self.has_time = False
         """Whether the line is idle enough to listen for a second reply after each."""
         self._settings = settings
@@ -71,8 +75,10 @@ class Master:
         self._tracer = tracer
         self._loop = asyncio.get_running_loop()
         self._peers: dict[int, Peer] = {}
-        self._buffer = b""
-        self._searched = 0
+        self._is_tcp = settings.framing is Framing.TCP
+        self._stream: Stream = (
+            TcpStream() if self._is_tcp else SerialStream(settings.framing, echo, self._trace_echo)
+        )
         self._sent_until = -math.inf
         self._current: Exchange | None = None
 
@@ -82,9 +88,17 @@ class Master:
         self._peers[address] = Peer(address, ledger, traffic, (address, radio_group))
         return self._peers[address]
 
-    async def exchange(self, peer: Peer, request: Request, transaction: object) -> bytes:
+    async def exchange(
+        self,
+        peer: Peer,
+        request: Request,
+        transaction: object,
+        before_send: Callable[[], None] = lambda: None,
+    ) -> bytes:
         """The data of the meter's reply. Raises Refused or NoAnswer."""
-        reply = await self.transact(peer, request, transaction)
+        reply = await self.transact(peer, request, transaction, before_send)
+        if _is_given_up(reply):
+            raise NoResponse(str(Refused(reply[1])))
         if is_exception(reply):
             raise Refused(reply[1])
         return reply_data(reply)
@@ -132,21 +146,13 @@ class Master:
 
     def received(self, data: bytes) -> None:
         self.heard_at = self._loop.time()
-        self._buffer += data
-        if (stripped := self._echo.strip(self._buffer, self.heard_at)) is None:
-            return
-        if len(stripped) < len(self._buffer):
-            self._trace(
-                self._current.peer if self._current else None, self._echo.frame, remark="our own echo"
-            )
-            self._searched = 0
-        self._buffer = stripped
-        framing = self._settings.framing
-        while isinstance(found := find_reply(framing, self._buffer, self._awaited, self._searched), Frame):
-            self._judge(found, self._buffer[found.start : found.end])
-            self._buffer, self._searched = self._buffer[found.end :], 0
-        self._buffer = self._buffer[-_LONGEST_FRAME:]
-        self._searched = 0 if found.begun else len(self._buffer)
+        try:
+            for reply in self._stream.receive(data, self.heard_at, waiting=self._current is not None):
+                self._judge(reply)
+        except NotModbus as error:
+            self._trace(None, data[:64], remark=str(error))
+            cure = 'if the converter passes serial frames through, set framing = "rtu" or "ascii"'
+            self.lost(str(error), cure)
         exchange = self._current
         if exchange is None or exchange.failure or exchange.outcome.done():
             return
@@ -154,29 +160,28 @@ class Master:
             self._loop.call_later(
                 max(_END_OF_FRAME, self._timing.gap), self._fell_quiet, exchange, self.heard_at
             )
-        exchange.begun = found.begun and (not exchange.reply or ends_in_start(self._buffer, exchange.head))
-        if exchange.begun:
+        if self._stream.begun and (not exchange.reply or ends_in_start(self._stream.rest, exchange.head)):
             timeout = self._settings.timeout
             latest = exchange.sent + _MOST_TIMEOUTS * timeout
             exchange.deadline = max(exchange.deadline, min(self.heard_at + timeout, latest))
         elif exchange.reply and exchange.deadline <= self.heard_at:
             exchange.outcome.set_result(exchange.reply)
 
-    def lost(self, reason: str) -> None:
+    def lost(self, reason: str, cure: str = "") -> None:
+        if self._is_tcp:
+            self._stream.rest = b""
         if self.link:
             self.link, self.why_down = None, f"lost {self._settings.port}: {reason}"
         self.link_lost.set()
         if self._current and not self._current.outcome.done():
             believed = not self._current.failure and self._current.reply
-            self._current.outcome.set_result(believed or LinkClosed(self.why_down))
+            self._current.outcome.set_result(believed or LinkClosed(self.why_down, cure))
 
     def _fell_quiet(self, exchange: Exchange, heard_at: float) -> None:
         """A reply of unknown length has ended if nothing has come since."""
         if exchange is self._current and heard_at == self.heard_at:
-            address, request = exchange.peer.address, exchange.entry.request
-            if found := find_open_reply(self._settings.framing, self._buffer, address, request):
-                self._judge(found, self._buffer[found.start : found.end])
-                self._buffer, self._searched = self._buffer[found.end :], 0
+            for reply in self._stream.fell_quiet():
+                self._judge(reply)
 
     def _abandon(self, link: Link, request: Request, outcome: bytes | NoAnswer) -> Stalled | None:
         """A request that is given up must not go out later, from some buffer. Closing the port sees to that.
@@ -192,6 +197,8 @@ class Master:
             return Stalled(self.why_down)
         if request.exclusive and self._settings.server and isinstance(outcome, Silence):
             self.lost("a write went unanswered, so connecting anew")
+        elif self._is_tcp and isinstance(outcome, CutOff):
+            self.lost("a reply broke off, so connecting anew")  # The next would be taken for its rest.
         return None
 
     async def _quiet_link(self) -> Link:
@@ -205,27 +212,43 @@ class Master:
         return self.link
 
     async def _send(self, link: Link, address: int, request: Request) -> None:
-        frame = self._settings.framing.frame(address, request.pdu)
-        self._buffer, self._searched = b"", 0
-        self._echo.sending(frame, request, self._loop.time())
+        frame = self._stream.send(address, request, self._loop.time())
         self._sent_until = self._loop.time() + len(frame) * self._timing.character
         self._trace(self._peers.get(address), frame, sent=True, address=address, pdu=request.pdu)
         await link.send(frame)
 
-    def _awaited(self, address: int, function: int, first: int) -> int | None:
-        if self._current is None or address != self._current.peer.address:
-            return None
-        return self._current.entry.request.reply_length(function, first)
-
-    def _judge(self, frame: Frame, data: bytes) -> None:
+    def _judge(self, frame: Reply) -> None:
         peer, exchange = self._peers.get(frame.address), self._current
+        self.replies += 1
         if exchange and (exchange.peer is not peer or exchange.outcome.done()):
             exchange = None
         if peer is None:
-            self._trace(None, data, address=frame.address, pdu=frame.pdu, remark="not one of our meters")
-            self._strays.note(frame.address, ours=False)
-            return
-        waiting = exchange if exchange and not exchange.reply else None
+            self._trace(
+                None, frame.data, address=frame.address, pdu=frame.pdu, remark="not one of our meters"
+            )
+            if frame.address != BROADCAST:
+                self._strays.note(frame.address, ours=False)
+        elif frame.for_earlier or _is_given_up(frame.pdu):
+            self._judge_by_converter(peer, exchange, frame)
+        else:
+            self._judge_by_ledger(peer, exchange, frame)
+
+    def _judge_by_converter(self, peer: Peer, exchange: Exchange | None, frame: Reply) -> None:
+        """Neither of these settles a request: a converter can pair a late serial reply with any id."""
+        remark = "has an earlier request's transaction id, set aside" if frame.for_earlier else ""
+        self._trace(peer, frame.data, address=frame.address, pdu=frame.pdu, remark=remark)
+        if (
+            exchange
+            and not (frame.for_earlier or exchange.reply)
+            and exchange.entry.request.answered_by(frame.pdu)
+        ):
+            self._sent_until, self.answered_at = -math.inf, self.heard_at
+            exchange.outcome.set_result(frame.pdu)
+        else:
+            peer.traffic.counters.late_replies += 1
+
+    def _judge_by_ledger(self, peer: Peer, exchange: Exchange | None, frame: Reply) -> None:
+        data, waiting = frame.data, exchange if exchange and not exchange.reply else None
         expected = peer.ledger.expects(frame.pdu, self.heard_at)
         verdict = peer.ledger.judge(frame.pdu, waiting.entry if waiting else None, self.heard_at)
         self._trace(peer, data, address=frame.address, pdu=frame.pdu, remark=_REMARKS[verdict])
@@ -319,18 +342,17 @@ class Master:
             return
         if isinstance(failure, WrongLength):
             counters.wrong_lengths += 1
-        elif failure is None and self._buffer:
+        elif failure is None and self._stream.rest:
             counters.bad_checksums += 1
-            size, framing = len(self._buffer), self._settings.framing
-            failure = Garbled("bytes came, but no frame with a good checksum")
-            failure = (
-                CutOff(size, framing.data_bytes(size)) if exchange.begun and size > 2 * _HEAD else failure
-            )
+            failure = self._stream.fault()
         elif failure is None:
             counters.silences += 1
             failure = Silence(f"no reply within {self._settings.timeout:g} s")
-        self._trace(exchange.peer, self._buffer[-64:], remark=str(failure))
+        self._trace(exchange.peer, self._stream.rest[-64:], remark=str(failure))
         exchange.outcome.set_result(failure)
+
+    def _trace_echo(self, frame: bytes) -> None:
+        self._trace(self._current.peer if self._current else None, frame, remark="our own echo")
 
     def _trace(
         self,
@@ -348,3 +370,7 @@ class Master:
             peer.traffic.frames.append(traced)
         if self._tracer:
             self._tracer(traced)
+
+
+def _is_given_up(reply: bytes) -> bool:
+    return is_exception(reply) and reply[1] == Code.NO_RESPONSE

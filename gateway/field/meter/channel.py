@@ -73,16 +73,19 @@ class Channel:
         policy = RetryPolicy(self._line.settings.retries if retries is None else retries, once=once)
         entry, sent = Entry(request, self.peer.meter, object(), 0), False
         trusted_until = self._loop.time() + self._state.device.stale_after / 2
+
+        def note_sending() -> None:
+            nonlocal sent
+            before_send()
+            sent = True
+
         while True:
             try:
                 async with self._line.turn(self._state, priority, since or self._loop.time()):
                     if self._loop.time() > trusted_until:
                         entry.transaction = object()  # A reply to an earlier try would be too old by now.
                     await self.make_certain(entry, policy.must_clear)
-                    await self._line.require_port()
-                    before_send()
-                    sent = True
-                    return await self._exchange(request, entry.transaction)
+                    return await self._exchange(request, entry.transaction, note_sending)
             except MustWait as wait:
                 if self._loop.time() > trusted_until + self._line.settings.max_reply_delay:
                     error = Ambiguous("earlier requests of the same length are still unanswered")
@@ -122,13 +125,15 @@ class Channel:
                     with contextlib.suppress(Ambiguous):  # Whichever request it answers, the meter is there.
                         await self._clear(read)
 
-    async def _exchange(self, request: Request, transaction: object) -> bytes:
+    async def _exchange(
+        self, request: Request, transaction: object, before_send: Callable[[], None] = lambda: None
+    ) -> bytes:
         """A read goes out again as soon as a converter that closed its connection is back."""
         resends = 0 if request.exclusive else _MOST_RESENDS
         while True:
             try:
                 await self._line.require_port()
-                data = await self._line.master.exchange(self.peer, request, transaction)
+                data = await self._line.master.exchange(self.peer, request, transaction, before_send)
             except (NoAnswer, Refused) as error:
                 if isinstance(error, LinkClosed) and resends:
                     resends -= 1

@@ -191,7 +191,8 @@ class Poller:
             while self._unread:
                 block = self._unread.popleft()
                 try:
-                    await self._meter.fetch(block, Priority.LIVE, since)
+                    if await self._meter.fetch(block, Priority.LIVE, since):
+                        self._clear("not answering")
                     read += block.points
                 except Refused as error:
                     whole = False

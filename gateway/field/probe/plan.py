@@ -19,7 +19,9 @@ _CHARACTERS = {
     (Framing.RTU, "8O1"): 2,
     (Framing.RTU, "8N2"): 1,
     (Framing.ASCII, "7N2"): 1,
+    (Framing.TCP, "8N1"): 25,
 }
+_MODBUS_TCP_PORT = 502
 _RARE = 0.05
 _LINGER = 4
 """After the last address, a slow meter gets this many more waits."""
@@ -61,7 +63,7 @@ class Sweep:
 
 
 def describe(line: LineSettings) -> str:
-    framing = line.framing.upper()
+    framing = "Modbus TCP" if line.framing is Framing.TCP else line.framing.upper()
     return framing if line.server else f"{line.baud} {line.format} {framing}"
 
 
@@ -75,7 +77,7 @@ def plan_sweeps(given: LineSettings, addresses: Sequence[int], wait: float) -> l
         ranked.append((weight / len(addresses), Sweep(line, addresses, wait)))
         if len(addresses) > 1:
             ranked.append((weight, Sweep(line, addresses[:1], wait, lingers=False)))
-        if number == 0 and line.framing is Framing.RTU:
+        if number == 0 and line.framing is not Framing.ASCII:
             ranked.append((_RARE * weight / len(addresses), Sweep(line, addresses, wait, INPUT_HELLO)))
     return [sweep for _, sweep in sorted(ranked, key=lambda entry: -entry[0])]
 
@@ -87,9 +89,13 @@ def _settings(given: LineSettings) -> list[tuple[LineSettings, float]]:
     characters: dict[tuple[Framing, str], float] = {}
     for (framing, usual), weight in _CHARACTERS.items():
         character = given.format if one_format else usual
-        possible = framing is Framing.ASCII or character.startswith("8")
+        possible = given.server if framing is Framing.TCP else framing is Framing.ASCII or character[0] == "8"
         if possible and ("framing" not in fixed or framing is given.framing):
             characters[framing, character] = characters.get((framing, character), 0) + weight
+    if given.server and given.server.port == _MODBUS_TCP_PORT and (Framing.TCP, given.format) in characters:
+        characters = {(Framing.TCP, given.format): 2 * sum(characters.values())} | {
+            key: weight for key, weight in characters.items() if key[0] is not Framing.TCP
+        }
     return [
         (given.model_copy(update={"baud": baud, "format": character, "framing": framing}), often * weight)
         for baud, often in bauds.items()

@@ -34,6 +34,7 @@ class Report:
     """The settings at which a meter answered."""
     meters: list[MeterReport] = field(default_factory=list)
     echo: bool = False
+    telnet: bool = False
     reply_delay: float = 0.0
     """Seconds that the slowest meter usually takes to answer."""
     noise: dict[str, set[int]] = field(default_factory=dict)

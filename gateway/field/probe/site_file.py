@@ -11,6 +11,7 @@ from gateway.config.line import LineSettings
 from gateway.field.probe.plan import describe
 from gateway.field.probe.report import MeterReport, Report
 from gateway.profiles.values import printable
+from gateway.wire import telnet
 
 _WIDTH = 110
 _MARGIN = 3
@@ -52,6 +53,8 @@ def _line(report: Report, line: LineSettings) -> Iterator[str]:
     keys["framing"] = line.framing
     if remark := port_remark(line):
         yield from _comment(remark)
+    if report.telnet:
+        yield from _comment(f"UNSURE: the terminal server is in telnet mode; {telnet.CURE}")
     if report.echo:
         yield from _comment("the adapter hears its own requests")
         keys["echo"] = True

@@ -60,6 +60,10 @@ class Survey:
                         scanner, replace(sweep, addresses=everyone, lingers=True), sweep
                     )
                     break
+            except LinkDown:
+                # A server may hang up on frames that are not of its kind, which says nothing of the others.
+                if self.report.line or not (sweep.line.server and scanner.line.state.up):
+                    raise
             finally:
                 self._note_line(scanner)
                 await scanner.line.stop()
@@ -67,7 +71,7 @@ class Survey:
 
     async def _call_the_rest(self, scanner: AddressScanner, whole: Sweep, done: Sweep) -> None:
         """Each address is called twice in all, since one request can be lost."""
-        second = INPUT_HELLO if whole.line.framing is Framing.RTU else HELLO
+        second = HELLO if whole.line.framing is Framing.ASCII else INPUT_HELLO
         again = replace(whole, hello=second, wait=whole.wait / 2)
         sweeps = [again] if done == whole and done.hello == HELLO else [replace(whole, hello=HELLO), again]
         self._watcher.stage(sum(sweep.seconds for sweep in sweeps))
@@ -103,6 +107,7 @@ class Survey:
     def _note_line(self, scanner: AddressScanner) -> None:
         report = self.report
         report.echo |= scanner.echoes
+        report.telnet |= scanner.line.speaks_telnet
         report.reply_delay = scanner.reply_delay
         if noisy := scanner.noisy.difference(scanner.heard):
             report.noise.setdefault(describe(scanner.line.settings), set()).update(noisy)

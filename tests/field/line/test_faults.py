@@ -10,7 +10,7 @@ from gateway.simulator import FAULT_KINDS, Faults
 from gateway.state.life import Status
 from gateway.wire import requests
 from gateway.wire.errors import NoAnswer
-from gateway.wire.framing import Framing
+from gateway.wire.framing import SERIAL_FRAMINGS
 from tests.support.faulted import POINTS, Watch, faulted_run, tagged_meter
 from tests.support.rig import meter, running, until
 from tests.support.virtual import virtual
@@ -44,14 +44,14 @@ async def scenario(folder, kind, framing, link, timeout, injected):
         assert watch.oldest <= 15 or link != "memory"
 
 
-@pytest.mark.parametrize("framing", Framing)
+@pytest.mark.parametrize("framing", SERIAL_FRAMINGS)
 @pytest.mark.parametrize("kind", FAULT_KINDS)
 @virtual
 async def test_on_virtual_time(tmp_path, kind, framing):
     await scenario(tmp_path, kind, framing, "memory", 1.0, 30)
 
 
-@pytest.mark.parametrize("framing", Framing)
+@pytest.mark.parametrize("framing", SERIAL_FRAMINGS)
 @virtual
 async def test_every_fault_at_once_while_the_meters_keep_logging(tmp_path, framing):
     tally, wrong = await faulted_run(tmp_path, 1, framing, 0.05, 2000)
@@ -60,7 +60,7 @@ async def test_every_fault_at_once_while_the_meters_keep_logging(tmp_path, frami
     assert tally["records"] > 100
 
 
-@pytest.mark.parametrize("framing", Framing)
+@pytest.mark.parametrize("framing", SERIAL_FRAMINGS)
 @pytest.mark.parametrize("link", ["pty", "tcp"])
 async def test_on_real_ports(tmp_path, link, framing):
     """Each fault has a line of its own, and all run at once."""
@@ -171,7 +171,7 @@ async def test_endless_babble_is_logged_once_and_shows_nothing_as_good(tmp_path,
         await recovered(rig)
 
 
-@pytest.mark.parametrize("framing", Framing)
+@pytest.mark.parametrize("framing", SERIAL_FRAMINGS)
 @pytest.mark.parametrize("link", ["pty", "tcp"])
 async def test_a_port_that_is_unplugged_is_reported_once_and_used_when_it_is_back(
     tmp_path, caplog, link, framing
@@ -188,7 +188,7 @@ async def test_a_port_that_is_unplugged_is_reported_once_and_used_when_it_is_bac
     assert sum("cannot open" in record.message for record in caplog.records) == 1
 
 
-@pytest.mark.parametrize("framing", Framing)
+@pytest.mark.parametrize("framing", SERIAL_FRAMINGS)
 async def test_a_terminal_server_that_goes_half_open_is_connected_to_anew(tmp_path, framing):
     meters = [meter(address=address, framing=framing) for address in (1, 2)]
     async with running(
