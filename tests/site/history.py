@@ -15,6 +15,7 @@ FEATURES = [
     Plcs,
     Silence,
     Radio,
+    Cloud,
 ]
 TROUBLES = [
     troubles.line_faults,

@@ -174,8 +174,9 @@ class Master:
             self.link, self.why_down = None, f"lost {self._settings.port}: {reason}"
         self.link_lost.set()
         if self._current and not self._current.outcome.done():
-            believed = not self._current.failure and self._current.reply
-            self._current.outcome.set_result(believed or LinkClosed(self.why_down, cure))
+            self._current.outcome.set_result(
+                self._current.failure or self._current.reply or LinkClosed(self.why_down, cure)
+            )
 
     def _fell_quiet(self, exchange: Exchange, heard_at: float) -> None:
         """A reply of unknown length has ended if nothing has come since."""
