@@ -51,7 +51,7 @@ def test_no_flipped_bit_gives_other_data(framing, frame):
     right = find(framing, frame)
     for bit in range(8 * len(frame)):
         found = find(framing, (int.from_bytes(frame) ^ 1 << bit).to_bytes(len(frame)))
-        assert isinstance(found, Incomplete) or (framing is Framing.ASCII and found.pdu == right.pdu)  # A for a
+        assert isinstance(found, Incomplete) or (framing is Framing.ASCII and found.pdu == right.pdu)
 
 
 def test_data_that_imitates_a_frame_is_not_taken_while_the_real_one_arrives():
