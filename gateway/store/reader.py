@@ -150,9 +150,9 @@ class Reader:
         return [row.record() for row in self._newest(device, archive, limit)]
 
     def newest_time(self) -> float | None:
-        """The latest time among the last sound records that were collected."""
-        query = f"""SELECT max(time) FROM (SELECT time, topic, unsettled, retracted FROM entries
-            ORDER BY number DESC LIMIT {_PAGE}) WHERE {_IS_RECORD} AND NOT unsettled AND NOT retracted"""
+        """The latest time among each archive's last sound record."""
+        query = """SELECT max((SELECT time FROM entries WHERE device = cursors.device AND topic = archive
+            AND NOT unsettled AND NOT retracted ORDER BY number DESC LIMIT 1)) FROM cursors"""
         moment: float | None = self._one(query)
         return moment
 

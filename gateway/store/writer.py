@@ -294,8 +294,8 @@ class Writer(Reader):
 
         A flagged entry's time proves nothing, so it goes only when a sound one after it does.
         """
-        query = f"""SELECT number, time, unsettled OR instr(body, '"flag":'), ticket IS NOT NULL OR {_PENDING}
-            FROM entries WHERE device = ? AND topic = ? ORDER BY number"""
+        query = f"""SELECT number, time, time IS NULL OR unsettled OR instr(body, '"flag":'),
+            ticket IS NOT NULL OR {_PENDING} FROM entries WHERE device = ? AND topic = ? ORDER BY number"""
         numbers: list[int] = []
         for where in self._all("SELECT DISTINCT device, topic FROM entries"):
             doubtful = []

@@ -13,7 +13,7 @@ from gateway.field.archives.recorder import Loss, Recorder
 from gateway.field.archives.source import Source, Unusable
 from gateway.field.archives.unacknowledged import Batch, Counters
 from gateway.store.records import GapReason
-from gateway.wire.errors import LineError
+from gateway.wire.errors import LineError, LinkClosed
 
 _LONGEST_REPLY = 250
 _MOST_IDLE_READS = 40
@@ -27,6 +27,7 @@ class QueueCollector:
         self._sizes = range(0, _LONGEST_REPLY + 1, max(source.codec.sizes))
         self._unanswered = False
         """A read went unanswered, and no count has been seen since that could tell what it held."""
+        self._lost_one = False
         self._jammed = False
         """A full batch has come twice, from a meter whose count proves nothing."""
 
@@ -47,7 +48,7 @@ class QueueCollector:
         """
         previous, idle = None, 0
         while idle < _MOST_IDLE_READS:
-            batch = await self._read(recorder, clean)
+            batch, clean = await self._read_despite_closing(recorder, clean)
             fresh = await self.store_batch(recorder, batch)
             accounted, counters = recorder.cursor.queue.accounted, batch.counters
             self._jammed = batch.stuck is not None and len(batch.events) >= self._source.log.batch
@@ -68,10 +69,22 @@ class QueueCollector:
             if batch.events and self._acknowledges and (clean or 0 < counters.given <= accounted - fresh):
                 return True
             if batch.events == previous == []:
-                await self.report_lost(recorder, counters.waiting - accounted, ours=not recorder.is_first)
+                await self.report_lost(
+                    recorder, counters.waiting - accounted, ours=self._may_have_lost(recorder)
+                )
                 return True
             previous, idle, clean = batch.events, 0 if fresh else idle + 1, False
         return False
+
+    async def _read_despite_closing(self, recorder: Recorder, clean: bool) -> tuple[Batch, bool]:
+        """A converter that closes every few replies could hit the read at the same point of every round."""
+        with contextlib.suppress(LinkClosed):
+            return await self._read(recorder, clean), clean
+        self._lost_one = True
+        return await self._read(recorder, False), False
+
+    def _may_have_lost(self, recorder: Recorder) -> bool:
+        return self._lost_one or not recorder.is_first
 
     async def _read(self, recorder: Recorder, clean: bool) -> Batch:
         source, queue = self._source, recorder.cursor.queue

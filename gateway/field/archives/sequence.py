@@ -12,7 +12,7 @@ from gateway.field.archives.search import LogChanged, find_oldest
 from gateway.field.archives.source import Source, Unusable
 from gateway.profiles.records import is_blank
 from gateway.store.records import GapReason
-from gateway.wire.errors import Code, CutOff, Refused, Silence, WrongLength
+from gateway.wire.errors import Code, CutOff, LinkDown, Refused, Silence, WrongLength
 
 _MODULUS = 0x10000
 _MOST_MISSES = 20
@@ -169,7 +169,7 @@ class SequenceCollector:
                 raise
         except WrongLength:
             pass
-        except CutOff:
+        except (CutOff, LinkDown):
             self._cut_off += 1
             if self._cut_off >= _MOST_SILENCES:  # Something on the line passes only so many bytes.
                 self._most, self._cut_off = max(1, count // 2), 0

@@ -73,16 +73,27 @@ def settle(queue: Unacknowledged, batch: Batch, depth: int) -> tuple[Unacknowled
             left = max(left, queue.accounted)
         elif batch.repeats(queue):
             left = 0
+    struck = min(len(queue.stored), max(0, left - queue.lost))
+    overtaken = _overtaken(queue, batch, struck) if now.full and not queue.asked else 0
     unchanged = now.waiting >= queue.waiting and (batch.repeats(queue) if batch.events else now.waiting > 0)
     settled = Unacknowledged(
-        stored=queue.stored[max(0, left - queue.lost) :],
+        stored=queue.stored[struck - overtaken :],
         lost=max(0, queue.lost - left),
         waiting=now.waiting,
         gone=now.gone,
         stuck=batch.stuck,
         strikes=(queue.strikes + 1) * unchanged if queue.confirmed else queue.strikes,
     )
-    return settled, _loss(queue, now, left - queue.accounted, depth)
+    return settled, _loss(queue, now, max(0, left - queue.accounted) + overtaken, depth)
+
+
+def _overtaken(queue: Unacknowledged, batch: Batch, struck: int) -> int:
+    """How many of the stored events that the counters strike off are still there.
+
+    A full queue can drop events between a count and its read. Those were what left, and they are lost.
+    """
+    starts = (at for at in range(struck) if batch.repeats(replace(queue, stored=queue.stored[at:])))
+    return struck - next(starts, struck)
 
 
 def _was_acknowledged(queue: Unacknowledged, batch: Batch) -> bool:

@@ -150,3 +150,18 @@ async def test_a_hawks_events_are_named_and_an_alarm_has_a_value(tmp_path):
     assert not any("value" in fields for fields in changes)
     assert (alarm["value"], alarm["old"], alarm["types"]) == (2.5, 2.5, ["alarm", "alarm_set"])
     assert "static_pressure" in alarm["description"]
+
+
+@virtual
+async def test_a_full_queue_that_overflows_between_a_count_and_its_read_doubles_nothing(tmp_path):
+    shallow, reads = {"events": {"depth": 30}}, itertools.count()
+    simulated = meter("totalflow-enron", dialect=shallow)
+    device = {"dialect": shallow, "acknowledge_events": False}
+    await collect(tmp_path, simulated, EVENTS, 10, device=device)
+    log_events(simulated, 30)
+    before_answering(
+        simulated, lambda pdu: log_events(simulated, 2 * (address_of(pdu) == 32 and not next(reads)))
+    )
+    await collect(tmp_path, simulated, EVENTS, device=device)
+    assert raws(tmp_path, "events") == simulated.logged("events")[2:14]
+    assert gaps(tmp_path) == [("events", "overwritten", 2)]
