@@ -42,6 +42,10 @@ class _Passed:
     stored: bool = False
     delivered: bool = False
 
+    @property
+    def has_events(self) -> bool:
+        return len(self.reply) > 2
+
 
 class PassingEvents:
     def __init__(self, meter: Meter, relay: Relay, site: SiteState) -> None:
@@ -108,12 +112,14 @@ class PassingEvents:
                     return
                 passed = self._passed = _Passed(reply, counters)
                 await self._try_storing(passed)
-            passed.delivered |= await call.answer(passed.reply) or len(passed.reply) <= 2
+            passed.delivered |= await call.answer(passed.reply) or not passed.has_events
 
     async def acknowledge(self, call: Call, on: bool) -> None:
         """Raises NoAnswer for one that is held back, and StoreError."""
         async with self._lock:
             if passed := self._passed:
+                if passed.has_events and not (await self._recorder()).cursor.queue.stored:
+                    passed.stored = False  # The store has been replaced since.
                 if not passed.stored:
                     await self._try_storing(passed)
                 if not (passed.stored and passed.delivered):

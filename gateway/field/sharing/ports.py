@@ -2,6 +2,7 @@
 
 import asyncio
 import socket
+import time
 from collections.abc import Awaitable, Callable, Mapping
 from typing import cast
 
@@ -23,6 +24,8 @@ from gateway.wire.mbap import NotModbus
 
 _FIRST_REOPEN, _SLOWEST_REOPEN = 0.25, 4.0
 _BUFFER = 4096
+_FLOOD_REST = 4
+"""Connections that fill the buffer rest this many times as long as it took to search."""
 _HUNG_UP = "the host's connection closed"
 
 
@@ -49,7 +52,7 @@ class HostPort:
         self._server: asyncio.Server | None = None
 
     async def start(self) -> None:
-        await open_queues(self._host.name, self._site)
+        await open_queues(self._host.name, self._site, self.problems)
         if port := self._host.port:
             self._tasks.start("port", lambda: self._keep_open(port))
         elif listen := self._host.settings.listen:
@@ -198,6 +201,7 @@ class _Connection(asyncio.BufferedProtocol):
         return self._buffer
 
     def buffer_updated(self, nbytes: int) -> None:
+        began = time.perf_counter()
         try:
             self._conversation.received(bytes(self._buffer[:nbytes]))
         except NotModbus as error:
@@ -205,6 +209,11 @@ class _Connection(asyncio.BufferedProtocol):
             cure = 'if the host sends serial frames over TCP, set framing = "rtu" or "ascii"'
             self._port.problems.report("noise", f"closed the connection from {self.host}: {error}", cure)
             self.close()
+        else:
+            if nbytes == _BUFFER:
+                self._transport.pause_reading()
+                rest = _FLOOD_REST * (time.perf_counter() - began) * len(self._port.admission.connections)
+                asyncio.get_running_loop().call_later(rest, self._transport.resume_reading)
 
     async def _write(self, frame: bytes) -> None:
         self._transport.write(frame)

@@ -15,9 +15,10 @@ from gateway.field.sharing.registers import Registers
 from gateway.profiles import values
 from gateway.profiles.records import Codec
 from gateway.runtime.deadlines import Cause, Deadline
+from gateway.runtime.lapsing import LapsingProblems
 from gateway.state.site import SiteState
 from gateway.store import Progress, Reader, StoreError
-from gateway.store.host_events import HostQueue
+from gateway.store.host_events import HostQueue, Waiting
 from gateway.store.records import Record
 from gateway.wire import functions
 from gateway.wire.requests import READ_STATUS, is_exception
@@ -31,15 +32,26 @@ _COLLECTED_WITHIN = 26 * 3600.0
 """Some hosts collect once a day."""
 
 
-async def open_queues(host: str, site: SiteState) -> None:
+async def open_queues(host: str, site: SiteState, problems: LapsingProblems) -> None:
     """A host that is new to the site gets the events that still wait in a meter, stored already or not."""
-    for device in site.site.devices:
-        if host in device.served_hosts:
-            with contextlib.suppress(StoreError):  # It has been reported, and collecting has stopped.
-                if events := await site.store.read(partial(_still_in_meter, device)):
-                    await site.store.change_host_queue(
+    store = site.store
+    with contextlib.suppress(StoreError):  # It has been reported, and collecting has stopped.
+        for device in (device for device in site.site.devices if host in device.event_hosts):
+            if device.served_hosts:
+                if events := await store.read(partial(_still_in_meter, device)):
+                    await store.change_host_queue(
                         host, device.name, partial(HostQueue.catch_up, events=events)
                     )
+            elif left := (await store.read(partial(_waiting, host, device.name))).events:
+                text = (
+                    f"{left} events of {device.name} were kept for it, and it now reads the meter's own queue"
+                )
+                cure = "if it needs them, set acknowledge_events = true again until it has collected them"
+                problems.report(f"events left of {device.name}", text, cure)
+
+
+def _waiting(host: str, device: str, reader: Reader) -> Waiting:
+    return reader.host_queue(host, device).waiting()
 
 
 def _still_in_meter(device: Device, reader: Reader) -> list[Record]:
@@ -119,7 +131,7 @@ class ServedEvents:
     async def acknowledge(self, call: Call, on: bool) -> None:
         """Writing 0 acknowledges nothing. Raises StoreError."""
         host, device = call.host.name, self._device.name
-        if on and (await self._store.read(lambda reader: reader.host_queue(host, device).waiting())).given:
+        if on and (await self._store.read(partial(_waiting, host, device))).given:
             call.require_wanted()
             await self._store.change_host_queue(host, device, HostQueue.acknowledge)
             self._deadlines[host].done()
@@ -170,7 +182,7 @@ class ServedEvents:
 
     async def _recount(self, host: str) -> None:
         device = self._device.name
-        waiting = await self._store.read(lambda reader: reader.host_queue(host, device).waiting())
+        waiting = await self._store.read(partial(_waiting, host, device))
         self._states[host].events_waiting[device] = waiting.events
         if waiting.events:
             self._deadlines[host].start()

@@ -1,4 +1,5 @@
 import asyncio
+import shutil
 import struct
 
 import pytest
@@ -117,6 +118,16 @@ async def test_while_the_store_fails_no_acknowledgement_goes_on(tmp_path, profil
     assert raws(tmp_path, "events") == simulated.logged("events")
 
 
+@virtual
+async def test_a_store_that_is_deleted_before_the_acknowledgement_gets_the_batch_again(tmp_path):
+    simulated, host = enron(events=3), Host()
+    async with shared(tmp_path, [simulated], host, device=HOSTS):
+        assert len(await host.events()) == 3
+        shutil.rmtree(tmp_path / "data")
+        assert await host.acknowledge() or await host.acknowledge()
+        assert raws(tmp_path, "events") == simulated.logged("events")
+
+
 @pytest.mark.parametrize("restart", [False, True])
 @virtual
 async def test_an_acknowledgement_after_a_lost_reply_is_held_back(tmp_path, restart):
@@ -198,6 +209,15 @@ async def test_each_host_has_its_own_queue_from_when_it_entered_the_site_file(tm
         assert (await first.count(simulated), await second.count(simulated)) == (0, 20)
         assert await second.collect() == simulated.logged("events")[7:]
         assert waiting == [{"m1": 0}, {"m1": 0}]
+
+
+@virtual
+async def test_events_left_in_its_queue_when_the_host_takes_over_are_a_problem(tmp_path):
+    simulated, host = enron(events=5), Host()
+    async with shared(tmp_path, [simulated], host, device=GATEWAYS):
+        await asyncio.sleep(5)
+    async with shared(tmp_path, [simulated], host, device=HOSTS) as rig:
+        assert "5 events of m1 were kept for it" in rig.problems()["host scada", "events left of m1"].text
 
 
 @virtual
