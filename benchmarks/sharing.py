@@ -5,14 +5,21 @@ turnaround. Every delay in the simulator counts against it.
 """
 
 import asyncio
+import logging
 import os
 import random
 import statistics
+import tempfile
 import tty
+from collections import Counter
+from pathlib import Path
 
 from benchmarks.measure import gateway_process, in_a_folder, meters_on_a_pty
+from gateway.wire.framing import Framing
+from tests.support.faulted_hosts import faulted_run_with_hosts
 from tests.support.hosts import framed, read
 from tests.support.rig import site_document, until
+from tests.support.virtual import run_virtual
 
 CHARACTER, TURNAROUND, EXCHANGES = 10 / 9600, 0.02, 100
 _REQUEST, _REPLY_FRAME, _GAP, _LONGEST_REPLY = 8, 5, 3.5, 255
@@ -60,7 +67,27 @@ async def measure(folder, device):
     return results
 
 
-def main():
+def faults(runs=6, each_run=3000):
+    """Two hosts and the gateway on a line with every fault, on virtual time."""
+    logging.disable(logging.WARNING)
+    tally = Counter()
+    for seed in range(runs):
+        framing, chance = list(Framing)[seed % 2], (0.02, 0.05, 0.1)[seed % 3]
+        with tempfile.TemporaryDirectory() as folder:
+            counted, wrong = run_virtual(
+                faulted_run_with_hosts(Path(folder), seed, framing, chance, each_run)
+            )
+        tally += counted + Counter(wrong=len(wrong))
+        for each in wrong:
+            print(f"sharing, seed {seed}: WRONG {each}")
+    logging.disable(logging.NOTSET)
+    print(
+        f"sharing, {tally['faults']} faults: {tally['answered']} replies and {tally['events']} events at the "
+        f"hosts, and {tally['values']} values checked; {tally['wrong']} wrong (target 0)"
+    )
+
+
+def delays():
     for floats, found in in_a_folder(measure, {"poll": 3600, "slow_poll": 3600}).items():
         median, limit = statistics.median(seconds for seconds, _ in found), wires(floats)
         print(
@@ -74,8 +101,13 @@ def main():
             f"sharing, saturated line, {floats} floats: "
             f"waits {statistics.median(waits) * 1000:.0f} ms (median) and {max(waits) * 1000:.0f} ms at most "
             f"(target: one transaction, up to {longest * 1000:.0f} ms); "
-            f"{sum(before for _, before in found)} requests began ahead of the host's {len(found)}"
+            f"at most {max(before for _, before in found)} request began ahead of it"
         )
+
+
+def main():
+    delays()
+    faults()
 
 
 if __name__ == "__main__":

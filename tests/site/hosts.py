@@ -1,6 +1,7 @@
 """A SCADA host that polls one line through the gateway: it reads, collects events, and may not write."""
 
 import asyncio
+import itertools
 import random
 
 from tests.site.world import Feature
@@ -52,10 +53,11 @@ class Hosts(Feature):
         simulated.answer = answer_and_note
 
     async def run(self):
-        while self._wells:
-            well = self._chance.choice(self._wells)
+        for well in self._logs:
+            well.wire.faults.cut_at = None  # A host lets events gather, and no master could get such a batch.
+        for well in itertools.cycle(self._wells):
             await self._read(well)
-            if well in self._logs and self._chance.random() < 0.5:
+            if well in self._logs:
                 await self._logs[well].collect(self._host)
             if self._chance.random() < 0.05:  # The PLCs' oracle notices if it reaches a meter.
                 await self._host.ask(well.number, "10 1B95 0001 04 40200000")
@@ -77,20 +79,24 @@ class Hosts(Feature):
             self._reached.add(well)
 
     async def lacking(self):
-        unreached = [
-            f"the host cannot reach {well.name}" for well in self._wells if well not in self._reached
-        ]
-        return unreached + [
-            f"the host lacks events of {well.name}"
-            for well, log in self._logs.items()
-            if set(well.meter.logged("events")) - set(log.events)
-        ]
+        """The store's own oracle sees to it that the store has all."""
+
+        def behind(reader):
+            return [
+                f"the host lacks events of {well.name}"
+                for well, log in self._logs.items()
+                if {record.raw for record in reader.newest(well.name, "events", 10_000)} - set(log.events)
+            ]
+
+        unreached = (well for well in self._wells if well not in self._reached)
+        lacking = [f"the host cannot reach {well.name}" for well in unreached]
+        return lacking + await self.world.gateway.state.store.read(behind)
 
     def findings(self):
         yield from self._wrong[:3]
         if self._wells and self._host.unasked:
             yield f"late reply: the host got {self._host.unasked[0].hex()} when it awaited none"
         for well, log in self._logs.items():
-            logged = list(dict.fromkeys(well.meter.logged("events")))
-            if log.repeated or log.events != logged[: len(log.events)]:
+            logged = dict.fromkeys(well.meter.logged("events"))
+            if log.repeated or log.events != [event for event in logged if event in log.events]:
                 yield f"wrong events: the host's from {well.name} are doubled, out of order or another's"
