@@ -3,6 +3,7 @@
 import asyncio
 from dataclasses import dataclass
 
+from tests.site import records as record_faults
 from tests.site import troubles
 from tests.site.cloud import Cloud
 from tests.site.oracle import Records, Silence, Values
@@ -15,6 +16,7 @@ FEATURES = [
     Plcs,
     Silence,
     Radio,
+    record_faults.Meanings,
     Cloud,
 ]
 TROUBLES = [
@@ -32,6 +34,7 @@ TROUBLES = [
     troubles.restart,
     troubles.reload,
     troubles.meters_log_events,
+    *record_faults.TROUBLES,
 ]
 HABITS = [
     troubles.converter_closes,
