@@ -72,7 +72,7 @@ def faults(runs=6, each_run=3000):
     logging.disable(logging.WARNING)
     tally = Counter()
     for seed in range(runs):
-        framing, chance = list(Framing)[seed % 2], (0.02, 0.05, 0.1)[seed % 3]
+        framing, chance = (Framing.RTU, Framing.ASCII)[seed % 2], (0.02, 0.05, 0.1)[seed % 3]
         with tempfile.TemporaryDirectory() as folder:
             counted, wrong = run_virtual(
                 faulted_run_with_hosts(Path(folder), seed, framing, chance, each_run)

@@ -81,8 +81,12 @@ class TcpRequests(RequestStream):
 
 
 class AsciiRequests(RequestStream):
+    _after_cr = False
+    """A frame counts from its CR on. The LF may come later, and is then no noise."""
+
     def feed(self, data: bytes, now: float) -> Iterator[Heard]:
-        self._buffer += data
+        self._buffer += data.removeprefix(b"\n") if self._after_cr else data
+        self._after_cr = data.endswith(b"\r")
         self._drop_all_but(_MOST_AT_ONCE)
         at = 0
         while match := ASCII_FRAME.search(self._buffer, at):

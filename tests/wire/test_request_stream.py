@@ -47,8 +47,10 @@ def requests(reader, *bursts, piece=1000):
 @pytest.mark.parametrize(("framing", "reader"), [(Framing.RTU, stream), (Framing.ASCII, AsciiRequests)])
 def test_each_kind_of_request_is_found_however_it_is_cut_up(framing, reader, piece):
     pdus = list(map(bytes.fromhex, PDUS))
-    found = requests(reader(), *(framing.frame(0x11, pdu) for pdu in pdus), piece=piece)
-    assert found == [(0x11, pdu) for pdu in pdus]
+    reader, noise = reader(), []
+    reader.on_noise = noise.append
+    found = requests(reader, *(framing.frame(0x11, pdu) for pdu in pdus), piece=piece)
+    assert (found, noise) == ([(0x11, pdu) for pdu in pdus], [])
 
 
 def test_a_usual_request_needs_no_pause_after_it():

@@ -18,6 +18,7 @@ from gateway.field.line.arbiter import Priority
 from gateway.field.meter.meter import Meter
 from gateway.field.sharing.call import Call
 from gateway.field.sharing.relay import Relay
+from gateway.field.sharing.writes import is_refusal
 from gateway.runtime.deadlines import Cause, Deadline
 from gateway.runtime.lapsing import LapsingProblems
 from gateway.state.site import SiteState
@@ -181,7 +182,7 @@ class PassingEvents:
         except NoAnswer:
             self._unanswered = earlier or call.reached_meter
             raise
-        self._unanswered = earlier and is_exception(reply)
+        self._unanswered = earlier if is_refusal(reply) else is_exception(reply)
         return reply
 
     async def _try_storing(self, passed: _Passed) -> None:

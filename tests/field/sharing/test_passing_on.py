@@ -52,7 +52,7 @@ async def test_requests_and_replies_pass_unchanged(tmp_path, profile, framing, l
         assert not rig.problems()
 
 
-@pytest.mark.parametrize("framing", list(Framing))
+@pytest.mark.parametrize("framing", [Framing.RTU, Framing.ASCII])
 @pytest.mark.parametrize(
     ("request_", "reply"),
     [

@@ -11,6 +11,8 @@ from pymodbus import FramerType
 from pymodbus.client import AsyncModbusTcpClient
 
 from gateway import InputError
+from tests.field.line.test_modbus_tcp import InGatewayMode, tcp_site
+from tests.support.bare_meter import BareMeter, polling
 from tests.support.hosts import framed, journal, read
 from tests.support.programs import call, mbpoll, need, to_toml, wellgate
 from tests.support.rig import free_port, meter, site_document, until
@@ -107,6 +109,21 @@ async def test_pymodbus_in_each_framing(tmp_path, framing):
         assert not (await client.write_registers(3009, [8])).isError()
         assert (await client.read_holding_registers(3009)).registers == [8]
     assert [(write.who, write.new) for write in journal(tmp_path)] == [("scada", 7), ("scada", 8)]
+
+
+async def test_a_serial_host_reaches_meters_behind_a_modbus_tcp_converter(tmp_path):
+    well, port = BareMeter(), free_port()
+    host = {"name": "scada", "listen": str(port), "also": [9], "reply_within": 10}
+    async with (
+        InGatewayMode(well) as converter,
+        polling(tmp_path, tcp_site(converter) | {"host": [host]}) as rig,
+        connected(port) as (reader, writer),
+    ):
+        await rig.settled()
+        for address, pdu in ((1, read(7003, 2)), (1, read(0, 1, 17)), (9, read(7003))):
+            expected = well.answer(framed(address, pdu)) or framed(9, b"\x83\x0b")
+            writer.write(framed(address, pdu))
+            assert await reader.readexactly(len(expected)) == expected
 
 
 async def test_modbus_tcp_requests_may_come_together_and_other_units_get_silence(tmp_path):
