@@ -210,6 +210,11 @@ class SimulatedMeter:
         """Log the newest event again, equal to the byte: with its sequence number, if it has one."""
         self._logbook.archives["events"].repeat()
 
+    def set_depth(self, archive: str, depth: int) -> None:
+        """For a log that has not wrapped yet, on a meter with no register for its depth."""
+        kept = self._logbook.archives[archive]
+        kept.log = kept.log.model_copy(update={"depth": depth})
+
     def logged(self, archive: str) -> list[bytes]:
         """Every closed record ever logged in "hourly", "daily" or "events", oldest first, as on the wire."""
         self._catch_up()

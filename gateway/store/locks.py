@@ -61,6 +61,8 @@ def sole_writer(folder: Path) -> Iterator[None]:
                 break
             except BlockingIOError:
                 time.sleep(_PAUSE)
+            except OSError:  # This file system cannot lock a folder. SQLite's own locks remain.
+                break
         else:
             raise sqlite3.OperationalError("another wellgate command is holding it")
         yield

@@ -6,6 +6,8 @@ import os
 import shutil
 import sqlite3
 
+from gateway.config.load import build_site
+from gateway.field.archives.corrections import Corrector
 from gateway.store import open_reader
 from gateway.store.files import STORE_FILE
 from tests.site.troubles import _while, answering
@@ -29,8 +31,9 @@ async def store_is_deleted(world):
 
 async def store_is_emptied(world):
     """What the store knew is lost, so only where that is no more than records."""
-    if len(world.wells) == 1 and not world.wells[0].writable:
-        async with world.turn:
+    async with world.turn:
+        shortened = any("the ring of" in line for line in world.story)
+        if len(world.wells) == 1 and not world.wells[0].writable and not shortened:
             world.tell("the store is cut to 0 bytes")
             world.wells[0].may_lose.update(world.wells[0].device["archives"])
             os.truncate(world.folder / "data" / STORE_FILE, 0)
@@ -94,7 +97,26 @@ async def events_share_a_number(world):
         well.meter.repeat_event()
 
 
+async def ring_is_shorter(world):
+    """It ends at the newest record, once the gateway has them all, so the next one wraps."""
+    async with world.turn:
+        if well := _collecting(world, "hourly", ["hawk-enron"]):
+            count = len(well.meter.logged("hourly"))
+            with open_reader(world.folder / "data") as reader:
+                if 2 < count == len(reader.newest(well.name, "hourly", 99)) and not well.may_lose:
+                    well.meter.set_depth("hourly", count)
+                    world.tell(f"the ring of {well.name} has {count} slots")
+
+
+async def hawk_logs_an_alarm_and_another_well(world):
+    if well := _collecting(world, "events", ["hawk-enron"]):
+        well.meter.log_event(7016, 2.5, 0, flags=0x8000)
+        well.meter.log_event(7227 + 40 * world.chance.randrange(20), 1, 2)
+
+
 TROUBLES = [
+    ring_is_shorter,
+    hawk_logs_an_alarm_and_another_well,
     store_is_deleted,
     store_is_emptied,
     store_cannot_be_written,
@@ -105,8 +127,22 @@ TROUBLES = [
 ]
 
 
+def _decoded_again(reader, device):
+    corrector = Corrector(reader, device, lambda origin: origin.now)
+    for archive in device.archives:
+        records = reader.newest(device.name, archive, 50)[::-1]
+        corrector.consider(archive, records, lambda old, new: True)
+        for fields in (record.fields for record in records if archive == "events"):
+            if ("alarm" in fields.get("types", ())) != ("value" in fields) or "Unlisted register 72" in str(
+                fields
+            ):
+                yield f"wrong event: {device.name} has {fields}"
+    for old, new in corrector.plan().revisions[:1]:
+        yield f"unstable record: {old} becomes {new}"
+
+
 class Meanings(Feature):
-    """Odd meters; and a record with no flag has its own time and units, and is sent as it is stored."""
+    """Odd meters; and a record with no flag has its own time and units, and decodes the same again."""
 
     def __init__(self, world):
         super().__init__(world)
@@ -127,7 +163,9 @@ class Meanings(Feature):
 
     def findings(self):
         with open_reader(self.world.folder / "data") as reader:
+            site = build_site(self.world.document, self.world.folder / "site.toml")
             for well in self.world.wells:
+                yield from _decoded_again(reader, site.device(well.name))
                 yield from self._of_records(
                     well, [r for r in reader.newest(well.name, "hourly", 99) if not r.flag]
                 )
