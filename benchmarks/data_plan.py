@@ -39,6 +39,8 @@ SITES = {
     "one meter in 10 MB of Sparkplug": (1, "sparkplug", {"mb_per_month": 10}, SPARSE, DAY, DAY),
     "one meter with no plan": (1, "mqtt", {}, {}, 600, 1800),
 }
+_FAST = {"baud": 115200}
+"""A backfill keeps the link busy, so it passes in real time."""
 _QUIET, _ANSWER = 0.06, 0.25
 """Real seconds to wait after a read, for TCP's delayed acknowledgement; and after a write, for the broker."""
 
@@ -139,7 +141,8 @@ async def measure(folder, there, keys, name):
     keys |= (
         plan | {"url": f"mqtts://{BROKER}", "client_id": "pad"} | ({"group": "g"} if output != "mqtt" else {})
     )
-    async with running(folder, *meters, device=device | {"archives": ARCHIVES}, **{output: keys}) as rig:
+    site = {"line": _FAST, "bus": _FAST, "device": device | {"archives": ARCHIVES}, output: keys}
+    async with running(folder, *meters, **site) as rig:
         days = asyncio.create_task(go_through_days(meters, there))
         await asyncio.sleep(settle)
         first = on_the_interface()
@@ -147,7 +150,7 @@ async def measure(folder, there, keys, name):
         days.cancel()
         last, state = on_the_interface(), rig.gateway.state
         status, estimate = state.brokers[output], Month.of(state.site, getattr(state.site, output))
-        assert not rig.problems(), rig.problems()
+        problems = rig.problems()
     total = (first[0] + (last[0] - first[0]) * (31 * DAY - settle) / seconds) / 1e6
     expected = estimate.total + (0 if plan else estimate.backfill)
     print(
@@ -156,6 +159,7 @@ async def measure(folder, there, keys, name):
         f"the gateway counted {status.used / last[1]:.1%} of the IP bytes; {status.connects} connections"
         + (_delivered(folder, meters) if output == "mqtt" else "")
     )
+    assert not problems, problems
 
 
 def _delivered(folder, meters):
@@ -184,6 +188,7 @@ def one_site(name):
         with (
             broker_beyond_a_link(folder) as there,
             mock.patch.object(time, "time", loop.utc),
+            mock.patch.object(time, "monotonic", loop.time),
             asyncio.Runner(loop_factory=lambda: loop) as runner,
         ):
             runner.run(measure(folder, there, keys, name))
