@@ -9,13 +9,13 @@ baud rate, and the meter's turnaround for each. RTU's silence between frames is 
 import asyncio
 import math
 import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from gateway.wire.framing import Framing
 from tests.support.archives import ARCHIVES, collecting, raws
 from tests.support.rig import meter
-from tests.support.virtual import START
 
 BAUD = 9600
 TURNAROUND = 0.02
@@ -43,7 +43,8 @@ def floor(framing, records):
 
 async def backfill(folder, profile, framing):
     """Seconds from the gateway's start until the last record is on the disk."""
-    simulated = meter(profile, framing=framing, history=24 * 52, clock=lambda: START)
+    now = time.time()  # Its clock stands still, so that it logs nothing meanwhile.
+    simulated = meter(profile, framing=framing, history=24 * 52, clock=lambda: now)
     loop, done, counts = asyncio.get_running_loop(), asyncio.Event(), dict.fromkeys(ARCHIVES, 0)
 
     def note(progress):

@@ -34,27 +34,37 @@ def redecode(
     selection = Selection.of(site_file, devices, since, until)
     site = selection.site
     work = [(site.device(name), (start, end)) for name, start, end in selection.ranges()]
-    with open_reader(site.data_dir) as reader:
-        work = [(device, range_) for device, range_ in work if _preview(reader, device, range_)]
-    if not work:
-        return
-    if not (yes or click.confirm("Make these changes?")):
-        raise click.ClickException("nothing was changed")
-    with open_writer(site.data_dir) as writer:
-        for device, range_ in work:
-            for _ in range(_TRIES):
-                plan = _plan(writer, device, range_)
-                try:
-                    writer.revise(plan.revisions, f"redecode, {who()}", plan.cursors)
-                    break
-                except CursorMoved:  # The gateway has just collected one of them again.
-                    continue
+    changing = []
+    for device, range_ in work:
+        with open_reader(site.data_dir) as reader:
+            plan = _plan(reader, device, range_)
+            _preview(reader, device, plan)
+        if plan.revisions:
+            changing.append((device, range_))
+            if yes:
+                _apply(site.data_dir, device, range_, plan)
+        del plan
+    if changing and not yes:
+        if not click.confirm("Make these changes?"):
+            raise click.ClickException("nothing was changed")
+        for device, range_ in changing:
+            _apply(site.data_dir, device, range_, None)
+    if changing:
+        click.echo("If a gateway is still running with the old settings, reload it and run this again.")
+
+
+def _apply(folder: Path, device: Device, range_: _Range, plan: Plan | None) -> None:
+    with open_writer(folder) as writer:
+        for _ in range(_TRIES):
+            plan = plan or _plan(writer, device, range_)
+            try:
+                writer.revise(plan.revisions, f"redecode, {who()}", plan.cursors)
+            except CursorMoved:  # The gateway has just collected one of them again.
+                plan = None
             else:
-                raise click.ClickException(
-                    f"{device.name}: its records keep changing; stop the gateway first"
-                )
-            click.echo(f"{device.name}: {len(plan.revisions)} changed, and queued to be sent")
-    click.echo("If a gateway is still running with the old settings, reload it and run this again.")
+                click.echo(f"{device.name}: {len(plan.revisions)} changed, and queued to be sent")
+                return
+    raise click.ClickException(f"{device.name}: its records keep changing; stop the gateway first")
 
 
 def _plan(reader: Reader, device: Device, range_: _Range) -> Plan:
@@ -76,8 +86,8 @@ def _plan(reader: Reader, device: Device, range_: _Range) -> Plan:
     return corrector.plan()
 
 
-def _preview(reader: Reader, device: Device, range_: _Range) -> bool:
-    plan, listed = _plan(reader, device, range_), Counter[str]()
+def _preview(reader: Reader, device: Device, plan: Plan) -> None:
+    listed = Counter[str]()
     totals = Counter(old.topic for old, _ in plan.revisions)
     for revision in plan.revisions:
         topic = revision.old.topic
@@ -103,7 +113,6 @@ def _preview(reader: Reader, device: Device, range_: _Range) -> bool:
     if device.dialect.saving_point and any(cursor.last and cursor.base is None for cursor in cursors):
         note = "the store does not yet know its daylight saving setting; run the gateway, then this again"
         click.echo(f"{device.name}: {note}", err=True)
-    return bool(plan.revisions)
 
 
 def _differences(revision: Revision) -> Iterator[str]:

@@ -159,18 +159,18 @@ class Writer(Reader):
         Raises CursorMoved if one of the records has changed since it was read.
         """
         with self._transaction():
-            rows = [self._keep_replaced(revision, cause) for revision in revisions]
-            found = [(row, *revision) for row, revision in zip(rows, revisions, strict=True) if row]
+            numbers = [self._keep_replaced(revision, cause) for revision in revisions]
+            found = [(number, *each) for number, each in zip(numbers, revisions, strict=True) if number]
             # All make way first, since one may take over the id or the time of another.
             standing = {new.id for _, _, new in found if new}
-            for row in (row for row, old, _ in found if old.id not in standing):
+            for row in filter(None, (self.entry(old.id) for _, old, _ in found if old.id not in standing)):
                 self._retract(row)
-            self._db.executemany("DELETE FROM entries WHERE number = ?", ([r.number] for r, _, _ in found))
-            for row, _, new in found:
+            self._db.executemany("DELETE FROM entries WHERE number = ?", (each[:1] for each in found))
+            for number, _, new in found:
                 if new and self.entry(new.id):
                     raise CursorMoved("a record was collected while it was being corrected")
                 if new:
-                    self._put(new, row.number)
+                    self._put(new, number)
             for where, edit in (cursors or {}).items():
                 if state := self.cursor(*where):
                     query = "UPDATE cursors SET state = ? WHERE device = ? AND archive = ?"
@@ -178,8 +178,8 @@ class Writer(Reader):
             self._set_value(REVISED, self._next_serial())
             self.damaged.clear()
 
-    def _keep_replaced(self, revision: Revision, cause: str) -> Row | None:
-        """None when it has been pruned meanwhile."""
+    def _keep_replaced(self, revision: Revision, cause: str) -> int | None:
+        """Returns its number; None when it has been pruned meanwhile."""
         old, new = revision
         if row := self.entry(old.id):
             if isinstance(old, Record) and row.record() != old:
@@ -188,7 +188,7 @@ class Writer(Reader):
             when, change = iso_utc(int(time.time())), self._next_serial() if retimed else None
             kept = old.device, old.topic, old.id, old.time, when, cause, change, integrity.compact(row.body)
             self._db.execute("INSERT INTO replaced VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?)", kept)
-        return row
+        return row.number if row else None
 
     def _retract(self, row: Row) -> None:
         """It gives up its number, which is its place in the meter's order, to the entry that replaces it."""

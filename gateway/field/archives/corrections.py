@@ -6,6 +6,7 @@ beside it. Gaps and cursors follow the records that they name.
 
 import itertools
 import statistics
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,6 +21,7 @@ from gateway.store.records import Edge, Gap, GapReason, Record
 from gateway.store.writer import CursorEdits
 
 _OTHER = {"hourly": "daily", "daily": "hourly"}
+_LONGEST_RUN = 1000
 _ALL = 1 << 62
 
 
@@ -50,6 +52,7 @@ class Corrector:
         self._changed: list[tuple[Record, Record, str | None]] = []
         """Old, new, and the key of its new id if it needs one."""
         self._unfit = 0
+        self._units: dict[object, Mapping[str, str]] = {}
 
     def consider(
         self, archive: str, records: Iterable[Record], wanted: Callable[[Record, Record], bool]
@@ -68,7 +71,16 @@ class Corrector:
             key = f"{old.id.rsplit('/', 3)[0]}/{decoder.codec.key(old.raw, new.sequence)}"
             stands = decoder.codec.log.kind == "queue" or old.id == key or old.id.startswith(f"{key}-")
             if (new != old or not stands) and wanted(old, new):
+                old, new = self._sharing(old, new)
                 self._changed.append((old, new, None if stands else key))
+
+    def _sharing(self, old: Record, new: Record) -> tuple[Record, Record]:
+        """Years of records are held at once, on a small box. So what is equal is held only once."""
+        fields = {sys.intern(name): value for name, value in old.fields.items()}
+        units = self._units.setdefault(tuple(old.units.items()), old.units)
+        old = replace(old, fields=fields, units=units, origin={})
+        fields = fields if new.fields == fields else dict(new.fields)
+        return old, replace(new, fields=fields, units=units if new.units == units else new.units)
 
     def plan(self) -> Plan:
         revisions, heirs = self._with_ids()
@@ -185,7 +197,8 @@ def _was_false(gap: Gap, old: Record, new: Record) -> bool:
 def _runs(records: Iterable[Record]) -> Iterator[list[Record]]:
     """Records whose numbers run on."""
     for _, run in itertools.groupby(enumerate(records), lambda pair: pair[1].sequence - pair[0]):
-        yield [record for _, record in run]
+        while part := [record for _, record in itertools.islice(run, _LONGEST_RUN)]:
+            yield part
 
 
 def _kind_of(run: Sequence[Record]) -> str | None:
