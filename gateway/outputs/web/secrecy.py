@@ -74,6 +74,10 @@ def _secret_addresses(device: Device) -> Iterator[range]:
     integers, floats, events = device.integer_group, device.float_group, device.dialect.events
     held = [point for point, _ in integers.entries] if integers and integers.on_device else []
     held += floats.entries if floats and floats.on_device else ()
+    if events and any(code.secret for code in device.profile.events.values()):
+        for addressing in (replace(device.addressing, rp16=mode) for mode in RP16_MODES):
+            first = events.base + addressing.offset
+            yield range(first, first + 2 * (events.depth or 1))
     for point in _secret_points(device):
         if point in held:
             yield _ANYWHERE

@@ -92,10 +92,11 @@ async def test_five_mb_carry_every_record_and_live_values_each_quarter_hour(tmp_
     with MemoryBroker() as broker:
         async with cloud_site(tmp_path, simulated, device=SPARSE, mqtt={"mb_per_month": 5}) as rig:
             await asyncio.sleep(HOUR)
-            before = broker.bytes
             broker.reset()
-            await asyncio.sleep(DAY + 600)
-            assert 3.5e6 < (broker.bytes - before) * 31 < 5e6
+            await asyncio.sleep(900)
+            before = broker.bytes
+            await asyncio.sleep(4 * HOUR)
+            assert 3.5e6 < (broker.bytes - before) * 6 * 31 < 4.5e6
             assert status(rig).used == pytest.approx(broker.bytes, rel=0.02)
             assert (problems(rig), status(rig).forecast < 5e6) == ({}, True)
             assert 600 < broker.attempts[-1][1].keepalive <= 1140

@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from gateway.outputs.web.secrecy import recent_frames
 from gateway.state.traffic import Traced
 from gateway.store.records import Outcome, Write
 from gateway.wire import requests
@@ -92,3 +93,17 @@ async def test_its_events_and_writes_are_listed_without_their_values(tmp_path):
         assert await page.has("/devices/m1/writes.csv", "security_seed,hidden,hidden,denied")
         for path in PATHS:
             assert not re.search(rf"{SEED}|4B ?2B ?CD ?EF", await page.text(path), re.IGNORECASE), path
+
+
+@pytest.mark.parametrize("rp16", [0, 66])
+async def test_the_frames_of_a_log_that_can_hold_a_security_code_are_hidden(tmp_path, rp16):
+    simulated = meter(rp16=rp16)
+    simulated.log_event()
+    device = {"points": ["static_pressure"], "poll": 600, "archives": ["events"]}
+    async with serving(tmp_path, simulated, device=device) as (rig, _):
+        await until(lambda: rig.gateway.state.store.backlog.entries)
+        state = rig.state()
+        frames = zip(state.traffic.frames, recent_frames(state, [state])[::-1], strict=True)
+        shown = [frame.shown for traced, frame in frames if simulated.logged("events")[-1] in traced.pdu]
+    assert shown
+    assert not any(shown)
