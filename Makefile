@@ -7,7 +7,7 @@ BIN := $(VENV)/bin
 demo: $(VENV)/demo.installed
 	$(BIN)/wellgate demo
 
-test: $(VENV)/dev.installed
+test: $(VENV)/dev.installed $(VENV)/node_modules
 	$(BIN)/python -m pytest -n 3
 
 lint: $(VENV)/dev.installed
@@ -32,3 +32,9 @@ $(VENV)/demo.installed: pyproject.toml | $(BIN)/pip
 $(VENV)/dev.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[demo,dev]'
 	touch $@ $(VENV)/demo.installed
+
+# An Enron slave that we did not write. Without npm, its test is skipped.
+$(VENV)/node_modules: | $(BIN)/pip
+	if command -v npm >/dev/null; then \
+		npm install --prefix $(VENV) --silent --no-save --omit=optional --ignore-scripts modbus-serial@8.0.25; \
+	fi

@@ -29,6 +29,16 @@ class Slots:
 
 
 SLOTS = {"daily": Slots(10001, 64, 62), "events": Slots(14001, 16, 200), "hourly": Slots(20001, 32, 1024)}
+GATEWAYS_OWN = {
+    **{f"the {archive} slots": slots.addresses for archive, slots in SLOTS.items()},
+    "the status block": STATUS_BLOCK,
+    "the status byte": range(STATUS_BYTE, STATUS_BYTE + 1),
+}
+INTEGER_GROUPS_OWN = {
+    "the integer group's definition": GROUP_DEFINITION,
+    "the integer group's scales": GROUP_SCALES,
+}
+_LONGEST_READ = 125
 
 
 CALENDAR = ("year", "month", "day", "hour", "minute", "second")
@@ -86,10 +96,7 @@ def addresses(point: Point) -> range:
     """The registers that serve a point; for a boolean, its bit."""
     if point.bank is Bank.STATUS:
         return range(STATUS_BYTE, STATUS_BYTE + 1)
-    if point.bank in (Bank.LONGS, Bank.FLOATS):
-        first = 2 * point.register - point.bank.first
-        return range(first, first + 2)
-    return point.registers
+    return point.addresses
 
 
 def poll_group_addresses(group: int) -> range:
@@ -101,8 +108,8 @@ def poll_group_addresses(group: int) -> range:
 @functools.lru_cache(maxsize=32)
 def bank_ranges(profile: Profile) -> Mapping[Bank, range]:
     """The addresses from each bank's first point to its last, with the spares on either side."""
-    ranges = {}
-    for bank, points in itertools.groupby(sorted(profile.points.values(), key=_order), lambda p: p.bank):
+    ranges, banked = {}, (point for point in profile.points.values() if not point.bank.typed)
+    for bank, points in itertools.groupby(sorted(banked, key=_order), lambda p: p.bank):
         first, *_, last = 2 * list(points)
         width = len(addresses(last)) // last.span
         before = _run(profile.spares, range(first.register - 1, bank.first - 1, -1))
@@ -119,19 +126,67 @@ def _run(members: frozenset[int], numbers: range) -> int:
     return len(list(itertools.takewhile(members.__contains__, numbers)))
 
 
+@dataclass(frozen=True, slots=True)
+class Run:
+    """Addresses that hold points, and can be read as one block."""
+
+    name: str
+    bits: bool
+    addresses: range
+    points: Mapping[int, Point]
+    """By address."""
+
+
+@functools.lru_cache(maxsize=32)
+def point_runs(profile: Profile) -> tuple[Run, ...]:
+    """A run for each bank. Typed points make a run wherever one read could reach from one to the next."""
+    groups = [
+        (f"the meter's {bank.name.lower()}", span, [p for p in profile.points.values() if p.bank is bank])
+        for bank, span in bank_ranges(profile).items()
+    ]
+    for points in _neighbours(point for point in profile.points.values() if point.bank.typed):
+        span = range(points[0].addresses.start, points[-1].addresses.stop)
+        groups.append((f"the points from {points[0].name} to {points[-1].name}", span, points))
+    return tuple(
+        Run(name, points[0].bank.bits, span, {at: point for point in points for at in addresses(point)})
+        for name, span, points in groups
+    )
+
+
+def _neighbours(points: Iterable[Point]) -> list[list[Point]]:
+    runs: list[list[Point]] = []
+    others = (*GATEWAYS_OWN.values(), GROUP_DEFINITION, GROUP_SCALES)
+    for point in sorted(points, key=lambda point: (point.bank.bits, point.addresses.start)):
+        if runs and runs[-1][-1].bank.bits == point.bank.bits:
+            hole = range(runs[-1][-1].addresses.stop, point.addresses.start)
+            if point.bank.bits or (len(hole) < _LONGEST_READ and not any(overlap(hole, o) for o in others)):
+                runs[-1].append(point)
+                continue
+        runs.append([point])
+    return runs
+
+
+def overlap(one: range, other: range) -> bool:
+    return max(one.start, other.start) < min(one.stop, other.stop)
+
+
+def check_clear(profile: Profile, taken: Mapping[str, range]) -> None:
+    """Raises ValueError, naming both, if a typed point lies in one of these ranges."""
+    for point in (point for point in profile.points.values() if point.bank.typed and not point.bank.bits):
+        for name, span in taken.items():
+            if overlap(point.addresses, span):
+                raise ValueError(
+                    f"{point.name} ({point.register}) is at Modbus TCP address {point.addresses.start}, "
+                    f"among {name} at {span.start}-{span[-1]}; "
+                    "give it a free place in the address column of points.csv"
+                )
+
+
 def fixed_ranges(profile: Profile, poll_groups: Iterable[int] = ()) -> dict[str, range]:
     """Every range of registers that a custom group must keep clear of, by what it holds."""
-    banks = bank_ranges(profile).items()
     return {
-        **{f"the meter's {bank.name.lower()}": span for bank, span in banks if bank is not Bank.BOOLEANS},
+        **{run.name: run.addresses for run in point_runs(profile) if not run.bits},
         **{f"poll group {group}": poll_group_addresses(group) for group in poll_groups},
-        **{f"the {archive} slots": slots.addresses for archive, slots in SLOTS.items()},
-        "the integer group's definition": GROUP_DEFINITION,
-        "the integer group's scales": GROUP_SCALES,
-        "the status block": STATUS_BLOCK,
+        **GATEWAYS_OWN,
+        **INTEGER_GROUPS_OWN,
     }
-
-
-@functools.lru_cache(maxsize=64)
-def points_by_address(profile: Profile, bank: Bank) -> Mapping[int, Point]:
-    return {at: point for point in profile.points.values() if point.bank is bank for at in addresses(point)}

@@ -26,6 +26,7 @@ from gateway.simulator import FAULT_KINDS, Faults, PtyServer, Quirks, SimulatedL
 from gateway.wire.framing import Framing
 
 _ADDRESSES = range(1, 248)
+_SERIAL_FAULTS = ("noise_before", "noise_after", "flip", "echo", "babble")
 _LONGEST_HISTORY = 24 * 1024
 _ADDRESSED = re.compile(r"(.+):(\d{1,9})(?:-(\d{1,9}))?")
 _SETTING = re.compile(r"(?:(\d{1,9}):)?([^=]+)=(.*)")
@@ -66,7 +67,7 @@ _SETTING = re.compile(r"(?:(\d{1,9}):)?([^=]+)=(.*)")
     "--set", "pins", multiple=True, metavar="[ADDRESS:]POINT=VALUE", help="Hold a point at a value."
 )
 @click.option(
-    "--refuse", type=click.IntRange(1, 65535), multiple=True, help="A register that the meters lack."
+    "--refuse", type=click.IntRange(0, 65535), multiple=True, help="A register that the meters lack."
 )
 @click.option(
     "--quirk",
@@ -112,7 +113,10 @@ class _Options:
         faults = Faults(timeout=settings.timeout, seed=self.seed)
         for text in self.faults:
             with blamed("--fault"):
-                setattr(faults, *_fault(text))
+                kind, chance = _fault(text)
+                if settings.framing is Framing.TCP and kind in _SERIAL_FAULTS:
+                    raise ValueError(f"{kind} cannot happen to Modbus TCP; use --framing rtu or ascii")
+                setattr(faults, kind, chance)
         with blamed("--timezone"):
             zone = parse_zone(self.zone)
         line = SimulatedLine(
@@ -130,7 +134,14 @@ class _Options:
 
     def _line_settings(self) -> LineSettings:
         """Checked as a site file's would be."""
-        table = {"name": "bus1", "port": "pty", "framing": self.framing, "format": self.character_format}
+        if self.framing == Framing.TCP and self.tcp is None:
+            raise InputError("--framing tcp needs a TCP port; add --tcp 5502, or --tcp 0 for any free one")
+        table = {
+            "name": "bus1",
+            "port": "socket://simulator:1",
+            "framing": self.framing,
+            "format": self.character_format,
+        }
         timing = {"baud": self.baud or 9600, "timeout": self.timeout, "turnaround": self.turnaround}
         return validate(LineSettings, table | timing, "--")
 
@@ -180,7 +191,7 @@ def _one_of_each(framing: Framing) -> dict[int, Profile]:
         map(load_profile, builtin_names()),
         key=lambda each: (not each.dialect.has_rp16, -len(each.dialect.framings)),
     )
-    return {address: each for address, each in enumerate(profiles, 1) if framing in each.dialect.framings}
+    return {address: each for address, each in enumerate(profiles, 1) if each.dialect.speaks(framing)}
 
 
 def _by_address(references: Iterable[str], framing: Framing) -> dict[int, Profile]:
@@ -189,7 +200,7 @@ def _by_address(references: Iterable[str], framing: Framing) -> dict[int, Profil
     for reference in references:
         match = _ADDRESSED.fullmatch(reference)
         profile = load_profile(match[1] if match else reference)
-        if framing not in profile.dialect.framings:
+        if not profile.dialect.speaks(framing):
             raise ValueError(
                 f"{profile.name} does not speak {framing}; use --framing {profile.dialect.framings[0]}"
             )
@@ -197,8 +208,9 @@ def _by_address(references: Iterable[str], framing: Framing) -> dict[int, Profil
             unplaced.append(profile)
             continue
         first, last = int(match[2]), int(match[3] or match[2])
-        if not _ADDRESSES[0] <= first <= last <= _ADDRESSES[-1]:
-            raise ValueError(f"addresses run upward from 1 to 247, not as in {quote(reference)}")
+        most = profile.dialect.max_address
+        if not _ADDRESSES[0] <= first <= last <= most:
+            raise ValueError(f"addresses run upward from 1 to {most}, not as in {quote(reference)}")
         for address in range(first, last + 1):
             if address in placed:
                 raise ValueError(f"two meters have address {address}; change one")

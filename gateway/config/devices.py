@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from datetime import tzinfo
 from pathlib import Path
 
+from gateway import register_map
 from gateway.config import groups
 from gateway.config.line import LineSettings
 from gateway.config.models import DeviceTable, IntegerGroupTable, WritableEntry
@@ -127,9 +128,14 @@ class DeviceResolver:
         wrong_framing = f'line {line.name!r} has framing = "{line.framing}", but {model} speaks only {spoken}'
         self._require(
             "line",
-            line.framing in (*dialect.framings, Framing.TCP),
+            dialect.speaks(line.framing),
             f"{wrong_framing}; change the line's framing",
         )
+        most = 255 if line.framing is Framing.TCP else dialect.max_address
+        too_high = f"{model} goes up to {most}; if yours goes higher, set dialect.max_address = 255"
+        self._require("address", table.address <= most, too_high)
+        with blamed(f"{self._place}.profile"):
+            register_map.check_clear(self._profile, register_map.GATEWAYS_OWN)
         for key, able in (
             ("rp16", dialect.has_rp16),
             ("radio_group", dialect.radio_groups),
@@ -206,6 +212,7 @@ class DeviceResolver:
         integers = floats = None
         if integer_table := table.integer_group or (IntegerGroupTable() if plc_defined else None):
             with blamed(f"{self._place}.integer_group"):
+                register_map.check_clear(self._profile, register_map.INTEGER_GROUPS_OWN)
                 integers = groups.integer_group(integer_table, self._profile, self._dialect, plc_defined)
                 self._poll_sources(point for point, _ in integers.entries)
             with blamed(f"{self._place}.integer_group.base"):

@@ -37,6 +37,10 @@ def source(reference: str | int, profile: Profile) -> Point | None:
     if str(reference).strip() == "0":
         return None
     point = profile.find(reference)
+    if point.bank.numbered and not point.register:
+        raise ValueError(
+            f"{point.name} is at register 0, which in a group stands for no entry; choose another"
+        )
     if point.type.textual or not point.readable or not point.register:
         raise ValueError(f"{point.name} is not a number that can be read from a register; choose another")
     return point

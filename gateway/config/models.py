@@ -66,7 +66,7 @@ class DeviceTable(Settings):
     name: Name
     line: str | None = None
     profile: str
-    address: int = Field(ge=1, le=247)
+    address: int = Field(ge=1, le=255)
     meter_id: str | None = None
     unit: int | None = Field(None, ge=0, le=255)
     rp16: Annotated[Literal[0, 1, 2, 64, 65, 66], _UNQUOTED] = 0

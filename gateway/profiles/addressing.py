@@ -49,6 +49,8 @@ class Addressing:
         return 2 if self.pairs and bank in (Bank.LONGS, Bank.FLOATS) else 1
 
     def address(self, bank: Bank, register: int) -> int:
+        if bank.typed:
+            return register + self.offset
         register -= sum(missing < register for missing in self._unpaired(bank))
         return self.base(bank) + self.step(bank) * (register - bank.first) + self.offset
 
@@ -59,6 +61,8 @@ class Addressing:
 
     def reaches(self, bank: Bank, register: int) -> bool:
         """Whether a meter that is set like this has an address for the register."""
+        if bank.typed:
+            return 0 <= register + self.offset <= bank.last
         return self.base(bank) != 0 and register not in self._unpaired(bank)
 
     def _unpaired(self, bank: Bank) -> tuple[int, ...]:

@@ -11,6 +11,7 @@ from gateway.wire.word_order import WordOrder
 
 LOWER = BeforeValidator(lambda value: value.strip().lower() if isinstance(value, str) else value)
 UPPER = BeforeValidator(lambda value: value.strip().upper() if isinstance(value, str) else value)
+_PAIRS = BeforeValidator(lambda value: tuple(value.items()) if isinstance(value, dict) else value)
 Register = Annotated[int, Field(ge=0, le=65535)]
 
 ARCHIVES = ("hourly", "daily", "events")
@@ -52,6 +53,8 @@ class Log(Settings):
     """Which end of an event's four-byte field holds a narrower value."""
     names_points: bool = False
     """An event's register is that of a point, so one that events.csv lacks is named after the point."""
+    layout_masks: Annotated[tuple[tuple[str, Annotated[int, Field(ge=1, le=0xFFFF)]], ...], _PAIRS] = ()
+    """Of a queue with several layouts: an event has the first whose mask shares a bit with its type mask."""
     batch: int = Field(12, ge=1, le=12)
 
 
@@ -62,8 +65,11 @@ class Dialect(Settings):
     read_function: Literal[3, 4] = 3
     write_functions: tuple[Literal[5, 6, 16], ...] = ()
     status_byte: bool = False
-    numbering: Annotated[Literal["enron", "words"], LOWER] = "enron"
-    """enron: a 32-bit value has one number, from 5001 or 7001. words: it has two, anywhere."""
+    numbering: Annotated[Literal["enron", "words", "typed"], LOWER] = "enron"
+    """enron: a 32-bit value has one number, from 5001 or 7001. words: it has two, anywhere.
+    typed: it has one, anywhere."""
+    max_address: int = Field(247, ge=247, le=255)
+    """The highest address on the line that a meter can be given."""
     word_order: Annotated[WordOrder, UPPER] = WordOrder.ABCD
     has_rp16: bool = False
     zero_bias: int = Field(-1, ge=-1, le=1)
@@ -113,8 +119,13 @@ class Dialect(Settings):
         """The archives that this meter has, by name."""
         return {name: log for name in ARCHIVES if (log := getattr(self, name)) and log.base}
 
+    def speaks(self, framing: Framing) -> bool:
+        """Any meter can stand behind a converter that speaks Modbus TCP."""
+        return framing is Framing.TCP or framing in self.framings
+
     def max_bytes(self, framing: Framing) -> int:
-        return self.max_bytes_rtu if framing is Framing.RTU else self.max_bytes_ascii
+        only_ascii = framing is Framing.TCP and self.framings == (Framing.ASCII,)
+        return self.max_bytes_ascii if framing is Framing.ASCII or only_ascii else self.max_bytes_rtu
 
 
 def overlay(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

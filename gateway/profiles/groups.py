@@ -81,7 +81,7 @@ def scaled(number: float, scale: float, *, signed: bool) -> tuple[int, bool]:
 
 def numeric_source(register: int, profile: Profile) -> Point | None:
     """The point behind an entry. None for a null, and for whatever else a meter's own group may name."""
-    point = profile.by_register.get(register)
+    point = profile.by_register.get(register) if register else None
     return point if point and point.readable and not point.type.textual else None
 
 

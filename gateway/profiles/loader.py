@@ -25,7 +25,7 @@ STATUS_POINT = "system_status"
 class Repeat(Settings):
     """A block of registers that stands several times. The copies are polled only when listed."""
 
-    first: int = Field(ge=1, le=9999)
+    first: int = Field(ge=0, le=65535)
     length: int = Field(ge=1, le=1000)
     count: int = Field(ge=2, le=100)
     prefix: str = Field(pattern=r"^[a-z][a-z_]*\{n\}_$")
@@ -77,12 +77,13 @@ def _load(folder: Path) -> Profile:
     events: dict[int, EventCode] = {}
     for path in tables("events.csv"):
         events |= read_events(path)
-    table = PointTable(settings.dialect.numbering == "words", labels)
+    table = PointTable(settings.dialect.numbering, labels)
     for path in tables("points.csv"):
         table.add_file(path)
     for repeat in settings.repeat:
         _repeat(table, repeat, folder)
         events = _repeated_events(events, repeat)
+    _check_addresses(table)
 
     profile = Profile(
         name=folder.name,
@@ -133,9 +134,31 @@ def _repeat(table: PointTable, repeat: Repeat, folder: Path) -> None:
                 raise InputError(f"{folder / 'profile.toml'}: repeat: runs past {row.bank.last}; lower count")
             elif register == row.register:
                 name = repeat.prefix.replace("{n}", str(number)) + row.name
-                copy = replace(row, register=register + shift, name=name, rate=Rate.OFF)
+                address = None if row.address is None else row.address + (number - 1) * _stride(block, repeat)
+                copy = replace(row, register=register + shift, name=name, rate=Rate.OFF, address=address)
                 table.rows.update(dict.fromkeys(copy.registers, copy))
                 table.places[copy] = table.places[row]
+
+
+def _stride(block: dict[int, Point | str], repeat: Repeat) -> int:
+    """How far apart the copies are for a PLC, to which a 32-bit value is two registers."""
+    return repeat.length * (
+        2 if any(isinstance(row, Point) and row.type.wide for row in block.values()) else 1
+    )
+
+
+def _check_addresses(table: PointTable) -> None:
+    taken: dict[tuple[bool, int], Point] = {}
+    for point in dict.fromkeys(row for row in table.rows.values() if isinstance(row, Point)):
+        for address in point.addresses if point.address is not None else ():
+            if address > 65535:
+                raise InputError(f"{table.places[point]}: {point.name} is past 65535; place it lower")
+            if (other := taken.setdefault((point.bank.bits, address), point)) is not point:
+                raise InputError(
+                    f"{table.places[point]}: {point.name} ({point.register}) and "
+                    f"{other.name} ({other.register}) are both at Modbus TCP address {address}; "
+                    "a 32-bit value takes two, so give one of them a free place in the address column"
+                )
 
 
 def _repeated_events(events: dict[int, EventCode], repeat: Repeat) -> dict[int, EventCode]:
@@ -188,6 +211,10 @@ def _check_references(profile: Profile, table: PointTable) -> None:
     for place, name in references:
         if name not in profile.points:
             raise InputError(f"{place}: no point {quote(name)}; {suggest(name, profile.points)}")
+    if profile.dialect.numbering == "typed":
+        for key in ("has_rp16", "custom_groups", "poll_groups", "radio_groups"):
+            if getattr(profile.dialect, key):
+                raise InputError(f'{in_toml}: dialect.{key}: it needs numbering = "enron"; remove the key')
     try:
         check_logs(profile.dialect, profile.layouts)
     except ValueError as error:

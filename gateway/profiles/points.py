@@ -26,21 +26,30 @@ class Type(StrEnum):
 
 
 class Bank(Enum):
-    """A range of registers of one width, by the first and last number it may have."""
+    """A range of registers of one width: the first and last number it may have, and the bytes of each."""
 
-    BOOLEANS = (1001, 2999)
-    INTEGERS = (3001, 3999)
-    LONGS = (5001, 5999)
-    FLOATS = (7001, 7999)
-    WORDS = (1, 9999)
+    BOOLEANS = (1001, 2999, 0)
+    INTEGERS = (3001, 3999, 2)
+    LONGS = (5001, 5999, 4)
+    FLOATS = (7001, 7999, 4)
+    WORDS = (1, 9999, 2)
     """Plain Modbus: every 16-bit word has a number, and a 32-bit value takes two."""
-    STATUS = (0, 0)
-    DERIVED = (0, -1)
+    TYPED_BITS = (0, 65535, 0)
+    TYPED_NARROW = (0, 65535, 2)
+    TYPED_WIDE = (0, 65535, 4)
+    """With typed numbering the three lie among each other, and only a point's type tells which it is in."""
+    STATUS = (0, 0, 1)
+    DERIVED = (0, -1, 1)
     """Not read by its own address: worked out by the gateway, or part of a larger reply."""
 
-    def __init__(self, first: int, last: int) -> None:
+    def __init__(self, first: int, last: int, width: int) -> None:
         self.first = first
         self.last = last
+        self.width = width
+        self.bits = width == 0
+        self.typed = last == 65535
+        self.numbered = last > 0
+        """Whether its points have a register at all."""
 
 
 class Access(StrEnum):
@@ -103,6 +112,8 @@ class Point:
     action: bool = False
     """Writing it makes something happen, so a write is never repeated."""
     description: str = ""
+    address: int | None = None
+    """Where a PLC finds it, with typed numbering."""
 
     @property
     def readable(self) -> bool:
@@ -115,6 +126,15 @@ class Point:
     @property
     def registers(self) -> range:
         return range(self.register, self.register + self.span)
+
+    @property
+    def addresses(self) -> range:
+        """The Modbus TCP registers that serve it; for a boolean, its bit."""
+        if self.bank.width != 4:
+            first = self.register if self.address is None else self.address
+            return range(first, first + self.span)
+        first = 2 * self.register - self.bank.first if self.address is None else self.address
+        return range(first, first + 2)
 
     @property
     def size(self) -> int:

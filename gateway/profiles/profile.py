@@ -67,7 +67,12 @@ class Profile:
     """Every register number that a point takes."""
 
     def __post_init__(self) -> None:
-        taken = {number: point for point in self.points.values() for number in point.registers if number}
+        taken = {
+            number: point
+            for point in self.points.values()
+            if point.bank.numbered
+            for number in point.registers
+        }
         object.__setattr__(self, "by_register", taken)
 
     def table(self, filename: str) -> Path | None:
@@ -94,7 +99,7 @@ class Profile:
         bounds = register_range(str(reference))
         if bounds is None:
             return [self.find(reference)]
-        found = [p for p in self.points.values() if p.register in bounds and p.readable]
+        found = [p for p in self.points.values() if p.register in bounds and p.readable and p.bank.numbered]
         if not found:
             raise ValueError(f"{self.name} has no readable point in {quote(reference)}; check the range")
         return found

@@ -11,12 +11,11 @@ from gateway.profiles import times
 from gateway.profiles.dialect import Log
 from gateway.profiles.points import Format
 from gateway.profiles.profile import EventCode, Profile
-from gateway.profiles.records_layout import Layout
+from gateway.profiles.records_layout import OPERATOR_CHANGE, Layout, layout_masks
 from gateway.profiles.values import Value, bit_names, shortest
 
 STAMP_FIELDS = ("clock", "date", "time")
 _UNLISTED = "Unlisted"
-_OPERATOR_CHANGE = 0x0200
 _NARROW = {"u8": 1, "bool": 1, "u16": 2, "text": 2, "u32": 4}
 # A wrong year base is off by 20 years or more. A quiet event log does reach back for years.
 OLDEST = timedelta(days=3653)
@@ -62,28 +61,49 @@ class Codec:
 
     @property
     def needs_meter_type(self) -> bool:
-        return len(self.sizes) < len(self.log.layouts)
+        return len(self.sizes) < len(self.log.layouts) and not self._masks
+
+    @property
+    def _masks(self) -> Mapping[str, int]:
+        return layout_masks(self.log, self.layouts)
 
     def layout(self, raw: bytes) -> Layout:
         """Raises ValueError when none fits."""
-        fitting = [layout for layout in self.layouts if layout.size == len(raw)]
-        if len(fitting) > 1:
-            fitting = [layout for layout in fitting if layout.meter == self.meter_type]
-        if not fitting:
-            raise ValueError(f"no {self.archive} layout of {len(raw)} bytes fits this meter")
-        return fitting[0]
+        if (fitting := self.layout_for(raw)).size == len(raw):
+            return fitting
+        raise ValueError(f"no {self.archive} layout of {len(raw)} bytes fits this meter")
+
+    def fits(self, raw: bytes) -> bool:
+        return self.layout_for(raw).size == len(raw)
+
+    def layout_for(self, raw: bytes) -> Layout:
+        """The one that a record which begins so should have, whatever its length."""
+        layouts = self.layouts
+        if len(layouts) == 1:
+            return layouts[0]
+        if masks := self._masks:
+            word = int.from_bytes(layouts[0].cut(self._sized(raw, layouts[0]), self.log.order)["type_mask"])
+            marked = (each for each in layouts if word & masks.get(each.name, 0))
+            return next(marked, None) or next(each for each in layouts if each.name not in masks)
+        return min(layouts, key=lambda each: (each.size != len(raw), each.meter != self.meter_type))
+
+    def _sized(self, raw: bytes, layout: Layout) -> bytes:
+        """Cut or filled up to a layout's length, keeping its first fields."""
+        if self.log.order == "reversed":
+            return raw[-layout.size :].rjust(layout.size, b"\0")
+        return raw[: layout.size].ljust(layout.size, b"\0")
 
     def split(self, data: bytes) -> list[bytes]:
-        """The records of a reply from a sequence log or a queue, as they came."""
+        """The records of a reply from a sequence log, as they came."""
         size = max(self.sizes)
         return [data[at : at + size] for at in range(0, len(data), size)]
 
     def sequence(self, raw: bytes) -> int:
-        return int.from_bytes(self._cut(raw)["sequence"])
+        return int.from_bytes(self.fields_of(raw)["sequence"])
 
     def stamp(self, raw: bytes) -> bytes:
         """The bytes of its time stamp, which no zone or year base changes."""
-        parts = self._cut(raw)
+        parts = self.fields_of(raw)
         return b"".join(parts.get(name, b"") for name in STAMP_FIELDS)
 
     def same_stamp(self, raw: bytes, other: bytes) -> bool:
@@ -97,18 +117,22 @@ class Codec:
         """Whether it is an event about a security code or seed. `doubtful`: its order may be the other."""
         if self.archive != "events":
             return False
+        if not self.fits(raw):  # It may be several events, so it is secret wherever any could be.
+            return any(event.secret for event in self.profile.events.values()) or any(
+                point.format is Format.SECRET for point in self.profile.points.values()
+            )
         orders = ["forward", "reversed"] if doubtful else [self.log.order]
         known = (self._event(self.layout(raw).cut(raw, order)) for order in orders)
         return any(event and event.secret for event in known)
 
     def without_secret(self, raw: bytes) -> bytes:
         """For a digest, from which four secret bytes could be found by trying them all."""
-        if not self.is_secret(raw, doubtful=False):
+        if not self.fits(raw) or not self.is_secret(raw, doubtful=False):
             return raw
-        return b"".join(data for name, data in self._cut(raw).items() if name not in ("old", "new"))
+        return b"".join(data for name, data in self.fields_of(raw).items() if name not in ("old", "new"))
 
     def local_time(self, raw: bytes) -> datetime | None:
-        layout, parts = self.layout(raw), self._cut(raw)
+        layout, parts = self.layout_for(raw), self.fields_of(raw)
         if "clock" in parts:
             return times.EPOCH_1970 + timedelta(seconds=int.from_bytes(parts["clock"]))
         day, hour = (layout.by_name[name].number(parts[name]) for name in ("date", "time"))
@@ -119,6 +143,9 @@ class Codec:
 
     def decode(self, raw: bytes, clock: datetime | None = None) -> Decoded:
         """`clock` is what the meter's clock reads now. A stamp far from it gets the record flagged."""
+        if self.log.kind == "queue" and not self.fits(raw):
+            due = self.layout_for(raw).size
+            return Decoded(None, {}, flag=f"it has {len(raw)} bytes, not {due}; check events.layouts")
         local = self.local_time(raw)
         flag, setting = (None, None) if _plausible(local, clock) else self._doubt(raw, local, clock)
         if setting == "order":
@@ -127,8 +154,9 @@ class Codec:
         gas_day = self._gas_day(local, fields) if local and self.archive == "daily" else None
         return Decoded(local, fields, gas_day, flag)
 
-    def _cut(self, raw: bytes) -> dict[str, bytes]:
-        return self.layout(raw).cut(raw, self.log.order)
+    def fields_of(self, raw: bytes) -> dict[str, bytes]:
+        layout = self.layout_for(raw)
+        return layout.cut(self._sized(raw, layout), self.log.order)
 
     def _time_of_day(self, number: float) -> time:
         if self.log.time_format == "hhmm":
@@ -156,7 +184,7 @@ class Codec:
         return odd + unlisted + list(fields.values()).count(None)
 
     def _fields(self, raw: bytes) -> dict[str, Value]:
-        layout, parts = self.layout(raw), self._cut(raw)
+        layout, parts = self.layout_for(raw), self.fields_of(raw)
         fields: dict[str, Value] = {}
         for name, data in parts.items():
             if name not in (*STAMP_FIELDS, "sequence"):
@@ -194,7 +222,7 @@ class Codec:
         if (
             "old" in parts
             and "type_mask" in parts
-            and not int.from_bytes(parts["type_mask"]) & _OPERATOR_CHANGE
+            and not int.from_bytes(parts["type_mask"]) & OPERATOR_CHANGE
         ):
             fields["value"] = fields[
                 "old"

@@ -27,6 +27,8 @@ _DERIVED = ("alarms", "types", "description")
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
 _LONGEST_RECORD = 250
 SPARE = "spare"
+OPERATOR_CHANGE = 0x0200
+"""The bit of an Enron event's type mask that is clear in an alarm."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,13 +118,45 @@ def _mistake(archive: str, log: Log, layouts: Mapping[str, Layout]) -> str | Non
             return f"layouts: {name!r} has no sequence field, which a sequence log needs; add one"
         if archive == "events" and "code" not in fields and "register" not in fields:
             return f"layouts: {name!r} does not say what an event is about; add a code or register field"
-    chosen = [layouts[name] for name in log.layouts]
+    if log.kind == "queue" and archive != "events":
+        return 'kind: only events can be a queue; use "ring" or "sequence"'
+    if log.kind == "ring" and not log.position_point:
+        return "position_point: a ring needs the point that holds its pointer; add it"
+    return _choice_mistake(log, [layouts[name] for name in log.layouts])
+
+
+def _choice_mistake(log: Log, chosen: list[Layout]) -> str | None:
+    """Why a record's layout could not be told."""
+    if log.kind == "queue" and len(chosen) > 1 and not all(layout.meter for layout in chosen):
+        return _mask_mistake(log, chosen)
+    if log.layout_masks:
+        return "layout_masks: only a queue with several layouts needs them; remove the key"
     if len({(layout.size, layout.meter) for layout in chosen}) < len(chosen):
         return "layouts: two of them have the same length and meter; remove one"
     if log.kind != "ring" and len({layout.size for layout in chosen}) > 1:
         return "layouts: records that come several to a reply must all have one length; remove the others"
-    if log.kind == "ring" and not log.position_point:
-        return "position_point: a ring needs the point that holds its pointer; add it"
-    if log.kind == "queue" and archive != "events":
-        return 'kind: only events can be a queue; use "ring" or "sequence"'
+    return None
+
+
+def layout_masks(log: Log, chosen: list[Layout]) -> Mapping[str, int]:
+    """Empty unless the log's layouts are told apart by the type mask.
+
+    Of two with no masks given, the alarm's is the one that is named so, or failing that the shorter.
+    """
+    if log.layout_masks or log.kind != "queue" or len(chosen) != 2 or all(each.meter for each in chosen):
+        return dict(log.layout_masks)
+    event = max(chosen, key=lambda layout: ("alarm" not in layout.name, layout.size))
+    return {event.name: OPERATOR_CHANGE}
+
+
+def _mask_mistake(log: Log, chosen: list[Layout]) -> str | None:
+    first = {layout.fields[0] for layout in chosen}
+    if len(first) > 1 or first.pop().name != "type_mask":
+        return "layouts: they are told apart by type_mask; make that the first field of each"
+    for name, _ in log.layout_masks:
+        if name not in log.layouts:
+            return f"layout_masks: {quote(name)} is not in layouts; {suggest(name, log.layouts)}"
+    alike = len({(layout.size, "alarm" in layout.name) for layout in chosen}) == 1
+    if len(layout_masks(log, chosen)) != len(chosen) - 1 or (alike and not log.layout_masks):
+        return "layout_masks: give each layout but one the bits that mark it, as in { event = 0x0200 }"
     return None

@@ -15,9 +15,10 @@ from gateway.profiles.profile import EventCode, register_range
 _E = TypeVar("_E", bound=StrEnum)
 _NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
 _EVENT_TYPES = ("u16", "u8", "bool", "float", "rollover", "u32", "text")
-_POINT_COLUMNS = ("access", "unit", "meter", "poll", "format", "action", "description")
+_POINT_COLUMNS = ("access", "unit", "meter", "poll", "format", "action", "description", "address")
 _ENRON_BANKS = {Type.BOOL: Bank.BOOLEANS, Type.U32: Bank.LONGS, Type.I32: Bank.LONGS, Type.FLOAT: Bank.FLOATS}
 _LONGEST_TEXT = 50
+_TYPED = 'for registers anywhere set numbering = "typed" in profile.toml'
 
 Labels = Mapping[str, tuple[Label, ...]]
 
@@ -26,7 +27,7 @@ Labels = Mapping[str, tuple[Label, ...]]
 class PointTable:
     """The registers of a profile, built up from the most basic folder to its own."""
 
-    word_numbering: bool
+    numbering: str
     labels: Labels
     rows: dict[int, Point | str] = field(default_factory=dict)
     """By register number: the point that takes it, or "spare" or "none"."""
@@ -55,14 +56,16 @@ class PointTable:
         if registers is None:
             first = whole_number(row["register"])
             registers = range(first, first + 1)
-        if not registers or registers[0] < 1 or registers[-1] > Bank.WORDS.last:
+        whole = Bank.TYPED_WIDE if self.numbering == "typed" else Bank.WORDS
+        if not registers or registers[0] < whole.first or registers[-1] > whole.last:
+            cure = f"; {_TYPED}" if registers and not whole.typed and registers[-1] <= 65535 else ""
             raise ValueError(
-                f"registers run upward from 1 to {Bank.WORDS.last}, not {quote(row['register'])}"
+                f"registers run upward from {whole.first} to {whole.last}, not {quote(row['register'])}{cure}"
             )
         if (kind := row["type"].lower()) in ("spare", "none"):
             return dict.fromkeys(registers, kind)
         type_ = _choice(Type, row, "type")
-        span = len(registers) if type_.textual else 2 if type_.wide and self.word_numbering else 1
+        span = len(registers) if type_.textual else 2 if type_.wide and self.numbering == "words" else 1
         points = [self._point(row, type_, at, span, n) for n, at in enumerate(registers[::span], 1)]
         return {register: point for point in points for register in point.registers}
 
@@ -91,17 +94,51 @@ class PointTable:
             labels=self.labels.get(label_set, ()),
             action=_yes(row, "action"),
             description=row["description"].replace("{n}", str(number)),
+            address=self._address(row, type_, register, span, number),
         )
 
     def _bank(self, type_: Type, register: int, span: int) -> Bank:
         if type_ is Type.STATUS:
             raise ValueError("the status byte has no row; set status_byte = true in profile.toml")
-        plain = self.word_numbering and type_ is not Type.BOOL
+        if self.numbering == "typed":
+            return (
+                Bank.TYPED_BITS
+                if type_ is Type.BOOL
+                else Bank.TYPED_WIDE
+                if type_.wide
+                else Bank.TYPED_NARROW
+            )
+        plain = self.numbering == "words" and type_ is not Type.BOOL
         bank = Bank.WORDS if plain else _ENRON_BANKS.get(type_, Bank.INTEGERS)
         if not bank.first <= register <= bank.last + 1 - span:
-            cure = "" if self.word_numbering else '; for plain Modbus set numbering = "words" in profile.toml'
-            raise ValueError(f"a {type_} belongs in {bank.first}-{bank.last}, not at {register}{cure}")
+            words = "" if self.numbering == "words" else ', or "words" if a 32-bit value takes two registers'
+            raise ValueError(
+                f"a {type_} belongs in {bank.first}-{bank.last}, not at {register}; {_TYPED}{words}"
+            )
         return bank
+
+    def _address(self, row: Row, type_: Type, register: int, span: int, number: int) -> int | None:
+        """By default as in the usual banks, and outside those the register's own number."""
+        if self.numbering != "typed":
+            if row["address"]:
+                raise ValueError(
+                    f"this point's address follows from its register; empty that cell, or {_TYPED}"
+                )
+            return None
+        size, usual = 2 if type_.wide else span, _ENRON_BANKS.get(type_, Bank.INTEGERS)
+        if row["address"]:
+            address = whole_number(row["address"]) + size * (number - 1)
+        else:
+            address = (
+                2 * register - usual.first
+                if type_.wide and usual.first <= register <= usual.last
+                else register
+            )
+        if not 0 <= address <= 65536 - size:
+            raise ValueError(
+                f"addresses run from 0 to 65535, and this needs {address + size - 1}; give it another"
+            )
+        return address
 
 
 def read_labels(path: Path) -> dict[str, tuple[Label, ...]]:

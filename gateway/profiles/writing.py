@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.dialect import Dialect
-from gateway.profiles.points import Bank, Point
+from gateway.profiles.points import Point
 from gateway.profiles.profile import Profile
 from gateway.wire import requests
 from gateway.wire.framing import Framing
@@ -40,7 +40,7 @@ def check_writable(point: Point, profile: Profile, addressing: Addressing) -> No
         raise ValueError(f"the manual has {point.name} ({point.register}) read-only; {cure}")
     if not addressing.reaches(point.bank, point.register):
         raise ValueError(f"{point.name} has no address with this device's dialect; check its bases")
-    if point.bank is Bank.BOOLEANS:
+    if point.bank.bits:
         able = [WRITE_BIT]
     else:
         able = [WRITE_REGISTERS] if _quantity(addressing, point) > 1 else [WRITE_REGISTERS, WRITE_REGISTER]
@@ -69,7 +69,7 @@ def plan_writes(
     """Each request with what it sets, in register order. No request touches any other register."""
     for run in _runs(changes, addressing, *most_written(addressing.dialect, framing)):
         address = addressing.address(run[0].bank, run[0].register)
-        if run[0].bank is Bank.BOOLEANS:
+        if run[0].bank.bits:
             request = requests.write_bit(address % 65536, any(changes[run[0]]))
         else:
             data = b"".join(addressing.to_wire(point, changes[point]) for point in run)
@@ -84,7 +84,8 @@ def _runs(changes: Changes, addressing: Addressing, most_quantity: int, most_byt
         longer = [*runs[-1], point] if runs else []
         if (
             longer
-            and point.bank is longer[0].bank is not Bank.BOOLEANS
+            and point.bank is longer[0].bank
+            and not point.bank.bits
             and point.register == longer[-2].registers.stop
             and sum(_quantity(addressing, each) for each in longer) <= most_quantity
             and sum(each.size for each in longer) <= most_bytes

@@ -8,6 +8,8 @@ from gateway.simulator.memory import Memory
 from gateway.simulator.quirks import Quirks
 from gateway.wire.errors import Code, Refused
 
+_LONGEST_REPLY = 250
+
 
 class Archive(Area):
     def __init__(self, log: Log, memory: Memory, quirks: Quirks) -> None:
@@ -146,6 +148,8 @@ class EventQueue(Archive):
     def read(self, register: int, quantity: int, limit: int) -> bytes:
         start = self.given if self._quirks.events_move_on else self.acknowledged
         batch = self.logged[start : start + self.log.batch]
+        while sum(map(len, batch)) > _LONGEST_REPLY:
+            batch.pop()
         self._read = start + len(batch)
         return b"".join(batch)
 

@@ -8,6 +8,7 @@ from gateway.profiles.points import Bank, Point
 from gateway.profiles.profile import Profile
 from gateway.simulator.memory import Memory
 from gateway.wire.errors import Code, Refused
+from gateway.wire.word_order import WordOrder
 
 Stored = Mapping[Point, bytes]
 """The points that a write request changes."""
@@ -19,11 +20,10 @@ class Width:
 
     size: int
     addresses: int = 1
-    swapped: bool = False
-    """The low word comes first."""
+    order: WordOrder = WordOrder.ABCD
 
     def arrange(self, value: bytes) -> bytes:
-        return value[2:] + value[:2] if self.swapped else value
+        return value if self.order is WordOrder.ABCD else bytes(value["ABCD".index(at)] for at in self.order)
 
 
 WORD = Width(2)
@@ -77,7 +77,7 @@ class Table(Area):
         if not self.covers(register + quantity - 1):
             raise Refused(Code.ILLEGAL_ADDRESS)
         values = self.get(self._indexes(register, quantity))
-        data = b"".join(map(width.arrange, values) if width.swapped else values)
+        data = b"".join(map(width.arrange, values))
         # Half a pair can be read, which is what a master with the wrong rp16 gets.
         skip = (register - self.base) % width.addresses * each
         return data[skip : skip + quantity * each]
@@ -130,7 +130,7 @@ class PointBank(Table):
             registers = [number for number in registers if number not in profile.dialect.unpaired_floats]
         super().__init__(base, registers, width)
         self._profile, self._memory, self._bank = profile, memory, bank
-        self._low_word_first = bank is Bank.WORDS and profile.dialect.word_order == "CDAB"
+        self._pair = Width(4, 2, profile.dialect.word_order)
 
     def get(self, indexes: range) -> list[bytes]:
         points, raw, values = self._profile.by_register, self._memory.raw, []
@@ -141,7 +141,11 @@ class PointBank(Table):
             elif point is None or point.bank is not self._bank or not point.readable:
                 raise Refused(Code.ILLEGAL_ADDRESS)
             else:
-                values.append(raw(point) if point.span == 1 else raw(point)[self._word(point, register)])
+                values.append(
+                    raw(point)
+                    if point.span == 1
+                    else self._on_wire(point, raw(point))[_word(point, register)]
+                )
         return values
 
     def put(self, values: Mapping[int, bytes]) -> Stored:
@@ -151,12 +155,25 @@ class PointBank(Table):
             point = self._profile.by_register.get(register)
             if point is None or point.bank is not self._bank or not point.writable:
                 raise Refused(Code.ILLEGAL_ADDRESS)
-            whole = changes.setdefault(point, bytearray(self._memory.raw(point)))
-            whole[slice(None) if point.span == 1 else self._word(point, register)] = value
-        return {point: bytes(whole) for point, whole in changes.items()}
+            whole = changes.setdefault(point, bytearray(self._on_wire(point, self._memory.raw(point))))
+            whole[slice(None) if point.span == 1 else _word(point, register)] = value
+        return {point: self._on_wire(point, bytes(whole)) for point, whole in changes.items()}
 
-    def _word(self, point: Point, register: int) -> slice:
-        word = register - point.register
-        if self._low_word_first and point.type.wide:
-            word = 1 - word
-        return slice(2 * word, 2 * word + 2)
+    def _on_wire(self, point: Point, raw: bytes) -> bytes:
+        """It also leads back: each word order is its own inverse."""
+        return self._pair.arrange(raw) if point.type.wide and point.span == 2 else raw
+
+
+class TypedBank(PointBank):
+    """The registers of one width in a profile with typed numbering. A read that mixes widths is refused."""
+
+    def __init__(self, profile: Profile, memory: Memory, bank: Bank, width: Width) -> None:
+        super().__init__(profile, memory, bank, 0, width)
+
+    def covers(self, register: int) -> bool:
+        point = self._profile.by_register.get(register)
+        return point is not None and point.bank is self._bank
+
+
+def _word(point: Point, register: int) -> slice:
+    return slice(2 * (register - point.register), 2 * (register - point.register) + 2)

@@ -74,7 +74,7 @@ class IntegerGroup(Group):
     def __init__(self, profile: Profile, memory: Memory, wide: Width) -> None:
         super().__init__(profile, memory, WORD, [0] * _INTEGER_ENTRIES)
         addresses = {"rp16": wide.addresses, "register": 1, "pair": 2}[profile.dialect.scale_width]
-        self.scales = Scratch(_SCALES, [pack_float(1)] * _INTEGER_ENTRIES, Width(4, addresses, wide.swapped))
+        self.scales = Scratch(_SCALES, [pack_float(1)] * _INTEGER_ENTRIES, Width(4, addresses, wide.order))
 
     def get(self, indexes: range) -> list[bytes]:
         signed = self._profile.dialect.group_signed

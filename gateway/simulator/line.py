@@ -85,7 +85,7 @@ class SimulatedLine:
         ]
         if not replies or self.faults.strikes("drop_reply", pdu):
             return
-        data = self.framing.frame(address, replies[0])
+        data = self.framing.frame(address, replies[0], self._listener.transaction)
         if len(replies) > 1:
             data = self.faults.noise(len(data))  # two meters talk at once
         data = self.faults.spoil(pdu, data)
@@ -100,7 +100,7 @@ class SimulatedLine:
         self._at(ready, partial(self._transmit, ready, data, dribs=self.faults.strikes("dribs", pdu)))
 
     def _answer(self, meter: SimulatedMeter, pdu: bytes) -> bytes | None:
-        if self.framing not in meter.profile.dialect.framings:
+        if not meter.profile.dialect.speaks(self.framing):
             return None
         meter.framing = self.framing
         if meter.listening and self.faults.strikes("busy", pdu):

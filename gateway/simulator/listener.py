@@ -17,16 +17,29 @@ class Listener:
     def __init__(self, framing: Framing) -> None:
         self._framing = framing
         self._buffer = b""
+        self.transaction = 0
+        """Of the latest Modbus TCP request."""
 
     def feed(self, data: bytes) -> Iterator[tuple[int, bytes]]:
         """The address and PDU of each sound request that these bytes complete. Noise is passed over."""
         self._buffer += data
-        find = self._find_rtu if self._framing is Framing.RTU else self._find_ascii
+        find = {Framing.RTU: self._find_rtu, Framing.ASCII: self._find_ascii}.get(
+            self._framing, self._find_tcp
+        )
         while found := find(len(data)):
             address, pdu, end = found
             self._buffer = self._buffer[end:]
             yield address, pdu
         self._buffer = self._buffer[-_LONGEST_FRAME:]
+
+    def _find_tcp(self, _fresh: int) -> tuple[int, bytes, int] | None:
+        buffer, end = self._buffer, 6 + int.from_bytes(self._buffer[4:6])
+        if len(buffer) >= 6 and (any(buffer[2:5]) or end < 8):
+            self._buffer = b""  # It is not Modbus TCP.
+        elif len(buffer) >= max(end, 8):
+            self.transaction = int.from_bytes(buffer[:2])
+            return buffer[6], buffer[7:end], end
+        return None
 
     def _find_ascii(self, _fresh: int) -> tuple[int, bytes, int] | None:
         for match in _ASCII_FRAME.finditer(self._buffer):

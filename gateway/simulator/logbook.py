@@ -3,8 +3,10 @@
 from datetime import datetime
 
 from gateway.profiles.dialect import Log
+from gateway.profiles.loader import MAPPINGS
 from gateway.profiles.points import Point
 from gateway.profiles.profile import Profile
+from gateway.profiles.records_layout import Layout, layout_masks
 from gateway.profiles.values import number
 from gateway.simulator import records
 from gateway.simulator.archives import ARCHIVE_KINDS, Archive, EventQueue, SequenceLog
@@ -40,6 +42,9 @@ class Logbook:
         self._quirks, self._turbine = quirks, turbine
         # The Enron records of a Totalflow come in an orifice and a turbine layout. A Hawk's do not.
         self._totalflow = any("orifice" in layout for log in logs.values() for layout in log.layouts)
+        table = profile.table("records.csv")
+        self._by_layout = table is not None and table.parent.parent != MAPPINGS
+        """Records are packed as the user's records.csv says, and not by a manual."""
         self._first_log = self._next("hourly") - (periods.hour_start - periods.day_start) // HOUR
         self._first_event = self._next("events") - 1
         periods.on_hour, periods.on_day = self._close_hour, self._close_day
@@ -58,7 +63,7 @@ class Logbook:
             provide(archive.log.acknowledged_point, lambda: archive.sequence(archive.acknowledged - 1))
             provide("events_unacknowledged", lambda: archive.position)
         if isinstance(archive, SequenceLog):
-            archive.size = _RECORD_SIZES[name]
+            archive.size = self._layout(archive.log).size if self._by_layout else _RECORD_SIZES[name]
             if self._quirks.filling and name != "events":
                 so_far = self._periods.hour if name == "hourly" else self._periods.day
                 archive.filling = lambda: self._record(name, so_far(self._clock.now), closed=False)
@@ -72,7 +77,13 @@ class Logbook:
             return
         log = archive.log
         stamp = self._clock.local(self._clock.shown if at is None else at, standard=log.standard_time)
-        if log.kind == "sequence":
+        if self._by_layout:
+            mask = OPERATOR_ENTRY if flags is None else flags
+            numbers = {"type_mask": mask, "code": code, "register": code, "old": old, "new": new}
+            fields = records.by_layout(
+                self._layout(log, mask), stamp, numbers | {"sequence": archive.next_sequence}, log
+            )
+        elif log.kind == "sequence":
             known = self._profile.events.get(code)
             event = records.Event(stamp, code, old, new, flags or 0)
             fields = records.totalflow_event(
@@ -92,6 +103,8 @@ class Logbook:
     def event_code(self, name: str) -> int | None:
         if "events" not in self.archives or name not in self._profile.points:
             return None
+        if self._by_layout:
+            return self._profile.points[name].register
         code, register = TOTALFLOW_EVENTS.get(name, (None, None))
         if self.archives["events"].log.kind == "sequence":
             return code
@@ -141,7 +154,11 @@ class Logbook:
             period.start if log.stamp == "start" else period.end, standard=log.standard_time
         )
         flow = self._flow(period.span, stamp, log)
-        if log.kind != "sequence" and self._totalflow:
+        if self._by_layout:
+            numbers = records.flow_numbers(flow, log) | {"sequence": sequence}
+            numbers["contract_hour"] = self._memory.number("contract_hour")
+            fields = records.by_layout(self._layout(log), stamp, numbers, log)
+        elif log.kind != "sequence" and self._totalflow:
             fields = records.enron_flow(flow, log, turbine=self._turbine)
         elif log.kind != "sequence":
             fields = records.hawk_flow(flow, log, short=self._quirks.short_records)
@@ -151,6 +168,18 @@ class Logbook:
             day = self._day(period.span, last_log=self._next("hourly") - closed)
             fields = records.totalflow_day(flow, day, sequence, turbine=self._turbine)
         return records.join(fields, log)
+
+    def _layout(self, log: Log, type_mask: int = 0) -> Layout:
+        layouts = [self._profile.layouts[name] for name in log.layouts]
+        masks, other = layout_masks(log, layouts), "orifice" if self._turbine else "turbine"
+        return max(
+            layouts,
+            key=lambda each: (
+                bool(type_mask & masks.get(each.name, 0)),
+                each.name not in masks,
+                each.meter != other,
+            ),
+        )
 
     def _flow(self, span: Span, stamp: datetime, log: Log) -> records.Flow:
         # The Enron firmware logs gauge pressure, though its registers are absolute.

@@ -12,6 +12,7 @@ from gateway.inputs.errors import InputError, validate
 from gateway.profiles.addressing import RP16_MODES
 from gateway.profiles.dialect import Dialect, overlay
 from gateway.profiles.loader import STATUS_POINT, load_profile
+from gateway.profiles.points import Type
 from gateway.profiles.profile import Profile
 from gateway.simulator.clock import MeterClock
 from gateway.simulator.composition import Composition
@@ -281,7 +282,7 @@ class SimulatedMeter:
         memory.preset("meter_id", f"SIM-{serial:05}")
         memory.preset("meter_type", self.turbine)
         memory.provide("modbus_address", lambda: self.address)
-        memory.provide("host_framing", lambda: ord("R" if self.framing is Framing.RTU else "A"))
+        memory.provide("host_framing", lambda: ord("R" if self.framing is not Framing.ASCII else "A"))
         memory.provide("contract_hour_float", lambda: memory.number("contract_hour"))
         memory.provide(STATUS_POINT, self._status)
         if self.quirks.short_records:
@@ -296,7 +297,7 @@ class SimulatedMeter:
         return _RUNNING | _COLD_START * self._cold | _UNACKNOWLEDGED * bool(queue and queue.position)
 
     def _write_address(self, changes: Changes) -> None:
-        if not 1 <= float(changes["modbus_address"]) <= 247:
+        if not 1 <= float(changes["modbus_address"]) <= self.profile.dialect.max_address:
             raise Refused(Code.ILLEGAL_VALUE)
         self.address = int(changes["modbus_address"])
 
@@ -313,12 +314,14 @@ class SimulatedMeter:
 
     def _fill_history(self, hours: int, chance: random.Random) -> None:
         """Hours and days, and a new gas analysis now and then. The last of those is today's."""
-        old = usual = self._memory.number("methane")
+        settings = (p.name for p in self.profile.points.values() if p.writable and p.type is Type.FLOAT)
+        name = "methane" if "methane" in self.profile.points else next(settings, "")
+        old = usual = self._memory.number(name)
         for back in reversed(range(hours // _HOURS_AN_EVENT)):
             moment = self._clock.now - back * _HOURS_AN_EVENT * HOUR - chance.randrange(60, HOUR)
             new = usual * chance.uniform(0.995, 1.005) if back else usual
             self._periods.advance(moment)
-            self._logbook.change("methane", old, new, at=moment)
+            self._logbook.change(name, old, new, at=moment)
             old = new
         self._periods.advance(self._clock.now)
 

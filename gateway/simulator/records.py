@@ -5,10 +5,12 @@ Each function gives a record's fields in the manual's order, each high byte firs
 """
 
 import struct
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from datetime import datetime
 
 from gateway.profiles.dialect import Log
+from gateway.profiles.records_layout import Layout
 from gateway.profiles.times import EPOCH_1970
 from gateway.simulator.memory import pack_float
 from gateway.simulator.readings import minutes_and_seconds
@@ -132,6 +134,22 @@ def enron_event(event: Event, log: Log, *, date_first: bool) -> Fields:
     date, time = _date_and_time(event.stamp, log)
     when = (date, time) if date_first else (time, date)
     return [_whole(event.flags, 2), _whole(event.code, 2), *_floats(*when, event.old, event.new)]
+
+
+def by_layout(layout: Layout, stamp: datetime, numbers: Mapping[str, float], log: Log) -> Fields:
+    """A record of a user's profile, for which there is no manual here. A field of an unknown name is 0."""
+    date, time = _date_and_time(stamp, log)
+    known = {"date": date, "time": time, "clock": int.from_bytes(_seconds(stamp)), **numbers}
+    return [
+        pack_float(value) if field.type == "float" else _whole(round(value), int(field.type[1:]) // 8)
+        for field in layout.fields
+        for value in [known.get(field.name, 0)]
+    ]
+
+
+def flow_numbers(flow: Flow, log: Log) -> dict[str, float]:
+    named = {name: value for name, value in asdict(flow).items() if name != "stamp"}
+    return named | {"flow_seconds": _flow_time(flow, log), "alarm_bits": flow.alarms}
 
 
 def date_number(stamp: datetime, year_base: int) -> int:

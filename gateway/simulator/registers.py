@@ -8,10 +8,11 @@ import struct
 from gateway.profiles.points import Bank
 from gateway.profiles.profile import Profile
 from gateway.simulator.archives import Archive, EventQueue, SequenceLog
-from gateway.simulator.areas import WORD, Area, PointBank, Stored, Width
+from gateway.simulator.areas import WORD, Area, PointBank, Stored, TypedBank, Width
 from gateway.simulator.memory import Memory
 from gateway.wire import requests
 from gateway.wire.errors import Code, Refused
+from gateway.wire.word_order import WordOrder
 
 _ON, _OFF = b"\xff\x00", b"\x00\x00"
 
@@ -21,10 +22,17 @@ class Registers:
         dialect = self._dialect = profile.dialect
         self.refused: set[int] = set()
         self.offset = dialect.address_offset + (dialect.zero_bias if rp16 & 64 else 0)
-        self.wide = Width(4, 2 if rp16 & 3 else 1, swapped=bool(rp16 & 2) or dialect.word_order == "CDAB")
+        self.wide = Width(4, 2 if rp16 & 3 else 1, WordOrder.CDAB if rp16 & 2 else dialect.word_order)
         """How a long or a float lies on the wire."""
         self.booleans = PointBank(profile, memory, Bank.BOOLEANS, dialect.boolean_base, Width(1))
-        if dialect.numbering == "words":
+        self.banks: list[PointBank]
+        if dialect.numbering == "typed":
+            self.booleans = TypedBank(profile, memory, Bank.TYPED_BITS, Width(1))
+            self.banks = [
+                TypedBank(profile, memory, Bank.TYPED_NARROW, WORD),
+                TypedBank(profile, memory, Bank.TYPED_WIDE, self.wide),
+            ]
+        elif dialect.numbering == "words":
             self.banks = [PointBank(profile, memory, Bank.WORDS, Bank.WORDS.first, WORD)]
         else:
             self.banks = [
@@ -32,7 +40,9 @@ class Registers:
                 PointBank(profile, memory, Bank.LONGS, dialect.long_base, self.wide),
                 PointBank(profile, memory, Bank.FLOATS, dialect.float_base, self.wide),
             ]
-        self.areas: list[Area] = [*self.banks, *archives]
+        self.areas: list[Area] = (
+            [*archives, *self.banks] if dialect.numbering == "typed" else [*self.banks, *archives]
+        )
         """Where two overlap, the earlier one answers."""
         self.queue = next((archive for archive in archives if isinstance(archive, EventQueue)), None)
         for archive in archives:

@@ -111,8 +111,9 @@ class WrongLength(Garbled):
 
     cure = "check the device's profile and rp16, and that no converter on the way rewrites Modbus frames"
 
-    def __init__(self, got: int, expected: frozenset[int]) -> None:
-        self.data_bytes = got
+    def __init__(self, data: bytes, expected: frozenset[int]) -> None:
+        self.data = data
+        self.data_bytes = got = len(data)
         self.wrong_width = got * 2 in expected or (got % 2 == 0 and got // 2 in expected)
         sizes = " or ".join(map(str, sorted(expected)))
         hint = ": half or double the length means a wrong rp16" if self.wrong_width else ""

@@ -139,6 +139,6 @@ async def running(folder, *meters, link="memory", line=None, device=None, bus=No
             server = PtyServer(simulated, folder / "tty") if link == "pty" else TcpServer(simulated)
             await stack.enter_async_context(server)
         document = site_document(meters, server.port if server else "memory", line, device, **site)
-        connect = open_link if server else in_memory({"memory": simulated})
+        connect = open_link if server else in_memory({document["line"][0]["port"]: simulated})
         gateway = Gateway(build_site(document, folder / "site.toml"), _tracer=tracer, _connect=connect)
         yield Rig(await stack.enter_async_context(gateway), simulated, server, document)

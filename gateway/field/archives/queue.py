@@ -12,10 +12,10 @@ from gateway.field.archives.cursor import Unacknowledged
 from gateway.field.archives.recorder import Loss, Recorder
 from gateway.field.archives.source import Source, Unusable
 from gateway.field.archives.unacknowledged import Batch, Counters
+from gateway.profiles.batches import batch_sizes, looks_like_batch, split_batch
 from gateway.store.records import GapReason
-from gateway.wire.errors import LineError, LinkClosed
+from gateway.wire.errors import LineError, LinkClosed, WrongLength
 
-_LONGEST_REPLY = 250
 _MOST_IDLE_READS = 40
 """Reads that bring nothing new, from a meter that has gone back to the head of its queue."""
 
@@ -24,7 +24,8 @@ class QueueCollector:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._acknowledges = source.device.acknowledge_events
-        self._sizes = range(0, _LONGEST_REPLY + 1, max(source.codec.sizes))
+        self._sizes = batch_sizes(source.codec)
+        self._odd_reply = b""
         self._unanswered = False
         """A read went unanswered, and no count has been seen since that could tell what it held."""
         self._lost_one = False
@@ -98,9 +99,19 @@ class QueueCollector:
             elif recorder.store.failing or (counters.waiting, counters.gone) != (queue.waiting, queue.gone):
                 await recorder.store.prove_writable()  # A meter that moves on gives each event only once.
             earlier, self._unanswered = self._unanswered, True
-            events = source.codec.split(await source.read(0, 1, self._sizes, once=True))
+            events = split_batch(source.codec, await self._read_batch())
             self._unanswered = earlier
         return await self.batch_of(recorder, events, counters, clean=clean)
+
+    async def _read_batch(self) -> bytes:
+        """A reply that no layouts add up to counts if it begins as an event does, or comes twice."""
+        try:
+            return await self._source.read(0, 1, self._sizes, once=True)
+        except WrongLength as error:
+            before, self._odd_reply = self._odd_reply, error.data
+            if error.data == before or looks_like_batch(self._source.codec, error.data):
+                return error.data
+            raise
 
     async def batch_of(
         self, recorder: Recorder, events: list[bytes], counters: Counters, *, clean: bool = False

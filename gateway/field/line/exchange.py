@@ -51,7 +51,7 @@ def misfit_of(request: Request, reply: bytes) -> Garbled | None:
     if reply[0] != request.function:
         return None
     if request.sizes:
-        return WrongLength(len(reply_data(reply)), request.sizes)
+        return WrongLength(reply_data(reply), request.sizes)
     got, due = (
         f"{pdu.hex(' ').upper()} (address {int.from_bytes(pdu[1:3])})"
         for pdu in (reply, request.confirmation)

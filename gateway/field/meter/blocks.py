@@ -6,14 +6,12 @@ from gateway.profiles.addressing import Addressing
 from gateway.profiles.points import Bank, Point
 from gateway.wire import requests
 
-_WIDE = (Bank.LONGS, Bank.FLOATS)
-
 
 def extent(addressing: Addressing, bank: Bank, registers: int) -> tuple[int, int]:
     """The quantity to ask for, and the data bytes that come back, for this many register numbers."""
-    if bank is Bank.BOOLEANS:
+    if bank.bits:
         return registers, (registers + 7) // 8
-    return registers * addressing.step(bank), registers * (4 if bank in _WIDE else 2)
+    return registers * addressing.step(bank), registers * bank.width
 
 
 class Block:
@@ -30,14 +28,14 @@ class Block:
             self.size, self.request = 1, requests.read_status()
             return
         quantity, self.size = extent(addressing, bank, len(self.registers))
-        function = requests.READ_BITS if bank is Bank.BOOLEANS else addressing.dialect.read_function
+        function = requests.READ_BITS if bank.bits else addressing.dialect.read_function
         address = addressing.address(bank, self.registers.start) % 65536
         self.request = requests.read(function, address, quantity, [self.size])
 
     def cut(self, data: bytes) -> dict[Point, bytes]:
         """Each point's raw value, big-endian."""
         first = self.registers.start
-        if self.bank is Bank.BOOLEANS:
+        if self.bank.bits:
             bits = int.from_bytes(data, "little")
             return {point: b"\1" if bits >> point.register - first & 1 else b"\0" for point in self.points}
         width, from_wire = self.size // len(self.registers), self.addressing.from_wire

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from gateway.field.meter.blocks import Block
-from gateway.profiles.points import Bank
 from gateway.wire import requests
 from gateway.wire.requests import Request
 
@@ -77,4 +76,4 @@ def _begins_with(block: Block, start: Block) -> bool:
 
 
 def _usable(block: Block) -> bool:
-    return block.bank not in (Bank.BOOLEANS, Bank.STATUS)
+    return block.bank.width > 1

@@ -124,6 +124,7 @@ def _runs(points: list[Point]) -> list[list[Point]]:
         if (
             run
             and run[-1].registers.stop == point.register
+            and run[-1].bank is point.bank
             and sum(p.size for p in (*run, point)) <= _LONGEST_RUN
         ):
             run.append(point)

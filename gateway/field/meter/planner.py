@@ -12,11 +12,15 @@ from gateway.config.site import Device
 from gateway.field.meter.blocks import Block, extent
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.points import Bank, Point
+from gateway.profiles.profile import Profile
 
 METER_TURNAROUND = 0.02
 """Assumed time from the end of a request to the start of its reply."""
 _READ_PDU = 5
-_BANK_ORDER = (Bank.FLOATS, Bank.WORDS, Bank.LONGS, Bank.INTEGERS, Bank.BOOLEANS, Bank.STATUS)
+_BANK_ORDER = (
+    *(Bank.FLOATS, Bank.TYPED_WIDE, Bank.WORDS, Bank.LONGS, Bank.INTEGERS, Bank.TYPED_NARROW),
+    *(Bank.BOOLEANS, Bank.TYPED_BITS, Bank.STATUS),
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,8 +58,18 @@ class Rules:
         unreadable = (register for register, point in profile.by_register.items() if not point.readable)
         unpaired = device.dialect.unpaired_floats if addressing.pairs else ()
         barred = {*profile.absent, *unreadable, *unpaired}
-        cuts = frozenset(barred | {register - 1 for register in barred})
+        cuts = frozenset(barred | {register - 1 for register in barred} | _width_changes(profile))
         return cls(addressing, device.dialect.max_bytes(device.line.framing), cuts)
+
+
+def _width_changes(profile: Profile) -> set[int]:
+    """With typed numbering, a register that the profile does not list could be of any width."""
+    known = profile.by_register
+    return {
+        register
+        for register, point in known.items()
+        if point.bank.typed and (register + 1 not in known or known[register + 1].bank is not point.bank)
+    }
 
 
 @functools.lru_cache(maxsize=128)
@@ -81,7 +95,7 @@ def _cheapest(points: Sequence[Point], rules: Rules, costs: Costs) -> Iterator[B
     """Dynamic programming from the back: `best[i]` is the least time for the points from i on."""
     bank, count = points[0].bank, len(points)
     most_bytes = dict(rules.bank_bytes).get(bank, rules.max_bytes)
-    most_quantity = math.inf if bank is Bank.BOOLEANS else rules.addressing.dialect.max_quantity
+    most_quantity = math.inf if bank.bits else rules.addressing.dialect.max_quantity
     best, ends = [math.inf] * count + [0.0], [0] * count
     for start in reversed(range(count)):
         for end in range(start + 1, count + 1):

@@ -72,6 +72,6 @@ def likely_blocks(device: Device) -> list[Block]:
     live = plan(polled_points(device)[Rate.LIVE], rules, costs)
     banks = [
         [p for p in _readable(device) if p.bank is bank][1:25]
-        for bank in (Bank.INTEGERS, Bank.FLOATS, Bank.WORDS)
+        for bank in (Bank.INTEGERS, Bank.FLOATS, Bank.WORDS, Bank.TYPED_NARROW, Bank.TYPED_WIDE)
     ]
     return [*live[:1], *(block for points in banks for block in plan(frozenset(points), rules, costs))]

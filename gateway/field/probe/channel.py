@@ -19,7 +19,6 @@ from gateway.profiles.points import Bank, Point
 from gateway.profiles.profile import Profile
 from gateway.state.live import DeviceState
 from gateway.wire.errors import Ambiguous, Code, NoAnswer, Refused, Silence, WrongLength
-from gateway.wire.framing import Framing
 from gateway.wire.requests import Request
 
 _CLEARING_POINTS = 40
@@ -35,9 +34,7 @@ class ProbeChannel(Channel):
     def __init__(self, line: Line, address: int, answered: int) -> None:
         """`answered` is the function code of a reply from this meter."""
         framing = line.settings.framing
-        self.profiles = [
-            p for p in map(load_profile, builtin_names()) if framing in (*p.dialect.framings, Framing.TCP)
-        ]
+        self.profiles = [p for p in map(load_profile, builtin_names()) if p.dialect.speaks(framing)]
         """Those that the meter could have, on this line."""
         self._known: dict[tuple[Request, frozenset[int]], _Outcome] = {}
         self._ignores = False

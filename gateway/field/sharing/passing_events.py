@@ -19,6 +19,7 @@ from gateway.field.meter.meter import Meter
 from gateway.field.sharing.call import Call
 from gateway.field.sharing.relay import Relay
 from gateway.field.sharing.writes import is_refusal
+from gateway.profiles.batches import split_batch
 from gateway.runtime.deadlines import Cause, Deadline
 from gateway.runtime.lapsing import LapsingProblems
 from gateway.state.site import SiteState
@@ -196,14 +197,11 @@ class PassingEvents:
 
     async def _store(self, passed: _Passed) -> None:
         data = passed.reply[2:]
-        if len(data) % max(self._source.codec.sizes):
-            self._passed, self._unanswered = None, True
-            raise Unusable(
-                f"a batch of {len(data)} bytes is no whole number of events", "check events.layouts"
-            )
         await self._begin()
         recorder = await self._recorder()
-        batch = await self._collector.batch_of(recorder, self._source.codec.split(data), passed.counters)
+        batch = await self._collector.batch_of(
+            recorder, split_batch(self._source.codec, data), passed.counters
+        )
         try:
             await self._collector.store_batch(recorder, batch)
         except Unusable as error:  # It is stored, and the host has the same trouble.

@@ -3,13 +3,12 @@
 from collections.abc import Iterable, Iterator
 
 from gateway.config.site import Device
-from gateway.profiles.points import Bank, Point
+from gateway.profiles.points import Point
 from gateway.profiles.records import Codec
 from gateway.wire import functions
 from gateway.wire.requests import WRITE_BIT, WRITE_BITS
 
 _LONGEST_DATA = 255
-_WIDTHS = {Bank.INTEGERS: 2, Bank.WORDS: 2, Bank.LONGS: 4, Bank.FLOATS: 4}
 
 
 class Registers:
@@ -19,10 +18,8 @@ class Registers:
         self._bits: dict[int, Point] = {}
         self._words: dict[int, Point] = {}
         for point in device.profile.points.values():
-            if (point.bank is Bank.BOOLEANS or point.bank in _WIDTHS) and addressing.reaches(
-                point.bank, point.register
-            ):
-                table = self._bits if point.bank is Bank.BOOLEANS else self._words
+            if point.bank.numbered and addressing.reaches(point.bank, point.register):
+                table = self._bits if point.bank.bits else self._words
                 table.update(dict.fromkeys(self._addresses(point), point))
         queue = device.event_queue
         self.queue = queue.base + addressing.offset if queue else None
@@ -31,7 +28,7 @@ class Registers:
     def width(self, address: int) -> int | None:
         """The bytes that one wire address holds."""
         point = self._words.get(address)
-        return _WIDTHS[point.bank] // self._addressing.step(point.bank) if point else None
+        return point.bank.width // self._addressing.step(point.bank) if point else None
 
     def reply_sizes(self, asked: range) -> set[int]:
         """The data bytes that could answer a read of these registers. Empty where the profile is silent."""

@@ -87,7 +87,7 @@ def _points(device: Device) -> Iterator[Entry]:
             description="; ".join(filter(None, remarks)),
             writable=limits is not None,
             readable=point.readable,
-            register=point.register or None,
+            register=point.register if point.bank.numbered else None,
             span=point.span,
         )
 

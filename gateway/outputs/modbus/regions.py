@@ -2,12 +2,12 @@
 
 import math
 import struct
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
 from gateway import register_map
-from gateway.profiles.points import Bank, Point
+from gateway.profiles.points import Point
 from gateway.state.live import DeviceState
 from gateway.wire.errors import Code, Refused
 from gateway.wire.word_order import WordOrder
@@ -55,12 +55,12 @@ def part(data: bytes, start: int, wanted: range) -> bytes:
 
 
 class Points:
-    """One bank of a profile. A hole between its points reads as zero, so that block reads work."""
+    """A run of a profile's points. A hole between them reads as zero, so that block reads work."""
 
-    def __init__(self, state: DeviceState, bank: Bank) -> None:
-        self.addresses = register_map.bank_ranges(state.device.profile)[bank]
+    def __init__(self, state: DeviceState, run: register_map.Run) -> None:
+        self.addresses = run.addresses
         self._state = state
-        self._at = register_map.points_by_address(state.device.profile, bank)
+        self._at = run.points
 
     def within(self, wanted: range) -> list[Point]:
         """The readable points that the addresses touch. Raises Refused if one of them is not served."""
@@ -84,7 +84,9 @@ class Points:
     def read_bits(self, wanted: range, view: View) -> bytes:
         points = self.within(wanted)
         raws = view.raws(self._state, points)
-        bits = sum(raw[0] << point.register - wanted.start for point, raw in zip(points, raws, strict=True))
+        bits = sum(
+            raw[0] << point.addresses.start - wanted.start for point, raw in zip(points, raws, strict=True)
+        )
         return bits.to_bytes((len(wanted) + 7) // 8, "little")
 
 
@@ -102,8 +104,3 @@ class Status:
         )
         check = view.order.arrange(struct.pack(">f", register_map.CHECK_VALUE))
         return part(words + check, self.addresses.start, wanted)
-
-
-def point_regions(state: DeviceState) -> Iterator[Points]:
-    banks = register_map.bank_ranges(state.device.profile)
-    return (Points(state, bank) for bank in banks if bank is not Bank.BOOLEANS)

@@ -2,9 +2,8 @@
 
 from gateway import register_map
 from gateway.outputs.modbus.groups import group_regions
-from gateway.outputs.modbus.regions import Points, Region, Status, View, point_regions
+from gateway.outputs.modbus.regions import Points, Region, Status, View
 from gateway.outputs.modbus.slots import Slots
-from gateway.profiles.points import Bank
 from gateway.state.live import DeviceState
 from gateway.wire.errors import Code, Refused
 
@@ -14,10 +13,14 @@ class Unit:
 
     def __init__(self, state: DeviceState) -> None:
         self.state = state
-        self.regions: list[Region] = [*point_regions(state), Status(state), *group_regions(state)]
+        runs = register_map.point_runs(state.device.profile)
+        self.regions: list[Region] = [
+            *(Points(state, run) for run in runs if not run.bits),
+            Status(state),
+            *group_regions(state),
+        ]
         self.regions += [Slots(state, archive) for archive in register_map.SLOTS]
-        has_bits = Bank.BOOLEANS in register_map.bank_ranges(state.device.profile)
-        self.bits = Points(state, Bank.BOOLEANS) if has_bits else None
+        self.bits = next((Points(state, run) for run in runs if run.bits), None)
 
     def read_registers(self, wanted: range, view: View) -> bytes:
         pieces = []

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from gateway import register_map
 from gateway.config.listeners import ModbusSettings
 from gateway.profiles import groups
-from gateway.profiles.points import Bank, Point
+from gateway.profiles.points import Point
 from gateway.profiles.profile import Profile
 from gateway.state.live import DeviceState
 from gateway.state.orders import Order
@@ -53,10 +53,8 @@ def _cells(pdu: bytes) -> list[bytes]:
 
 
 def _points(profile: Profile, *, bits: bool) -> list[Mapping[int, Point]]:
-    banks = [bank for bank in register_map.bank_ranges(profile) if (bank is Bank.BOOLEANS) == bits]
-    return [register_map.points_by_address(profile, bank) for bank in banks] + [groups.DEFINITION] * (
-        not bits
-    )
+    runs = [run.points for run in register_map.point_runs(profile) if run.bits == bits]
+    return runs if bits else [*runs, groups.DEFINITION]
 
 
 def _gather(

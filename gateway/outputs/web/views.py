@@ -65,7 +65,7 @@ def points_at(state: DeviceState, *, live: bool) -> list[Point]:
     """The live points with measurements before switches, or the rest in the manual's order."""
     rates = state.device.points
     points = [point for point in state.published() if (rates.get(point, point.rate) is Rate.LIVE) == live]
-    return sorted(points, key=lambda point: point.bank is Bank.BOOLEANS) if live else points
+    return sorted(points, key=lambda point: point.bank.bits) if live else points
 
 
 def _headlines(state: DeviceState) -> list[Point]:

@@ -20,13 +20,13 @@ SILENCE, AMBIGUOUS = Silence("no reply"), Ambiguous("late")
         ([SILENCE] * 3, [Next.REPEAT_LATER, Next.REPEAT_LATER, Next.GIVE_UP]),
         ([AMBIGUOUS] * 4, [Next.CLEAR_AND_REPEAT] * 3 + [Next.GIVE_UP]),
         ([Refused(6), LinkClosed("closed")], [Next.PAUSE_AND_REPEAT, Next.REPEAT_LATER]),
-        ([WrongLength(3, frozenset([4]))], [Next.REPEAT_LATER]),
+        ([WrongLength(bytes(3), frozenset([4]))], [Next.REPEAT_LATER]),
         *(
             ([final], [Next.GIVE_UP])
             for final in (
                 Refused(2),
                 LinkDown("gone"),
-                WrongLength(2, frozenset([4])),
+                WrongLength(bytes(2), frozenset([4])),
                 WrongConfirmation("x"),
             )
         ),
