@@ -8,10 +8,13 @@ from dataclasses import dataclass
 from gateway.profiles.groups import GROUP_DEFINITION, GROUP_SCALES, POLL_GROUP_SIZE
 from gateway.profiles.points import Bank, Point
 from gateway.profiles.profile import Profile
+from gateway.profiles.summary import SUMMARY
 
 POLL_GROUP_BASE = 8000
 STATUS_BLOCK = range(60001, 60007)
 STATUS_BYTE = 60011
+US_SUMMARY = range(61001, 61001 + 2 * len(SUMMARY))
+METRIC_SUMMARY = range(61101, 61101 + 2 * len(SUMMARY))
 CHECK_VALUE = 123456.0
 
 
@@ -29,10 +32,15 @@ class Slots:
 
 
 SLOTS = {"daily": Slots(10001, 64, 62), "events": Slots(14001, 16, 200), "hourly": Slots(20001, 32, 1024)}
-GATEWAYS_OWN = {
+_SLOTS_AND_STATUS = {
     **{f"the {archive} slots": slots.addresses for archive, slots in SLOTS.items()},
     "the status block": STATUS_BLOCK,
+}
+GATEWAYS_OWN = {
+    **_SLOTS_AND_STATUS,
     "the status byte": range(STATUS_BYTE, STATUS_BYTE + 1),
+    "the summary block": US_SUMMARY,
+    "the metric summary block": METRIC_SUMMARY,
 }
 INTEGER_GROUPS_OWN = {
     "the integer group's definition": GROUP_DEFINITION,
@@ -183,10 +191,13 @@ def check_clear(profile: Profile, taken: Mapping[str, range]) -> None:
 
 
 def fixed_ranges(profile: Profile, poll_groups: Iterable[int] = ()) -> dict[str, range]:
-    """Every range of registers that a custom group must keep clear of, by what it holds."""
+    """Every range of registers that a custom group must keep clear of, by what it holds.
+
+    A group may lie on the summary block, and hides it: sites have had groups there for longer.
+    """
     return {
         **{run.name: run.addresses for run in point_runs(profile) if not run.bits},
         **{f"poll group {group}": poll_group_addresses(group) for group in poll_groups},
-        **GATEWAYS_OWN,
+        **_SLOTS_AND_STATUS,
         **INTEGER_GROUPS_OWN,
     }

@@ -27,6 +27,10 @@ _COLUMNS = (
     "unit_of_measure",
     "access",
 )
+_KEY = (
+    "address: as sent over Modbus TCP. plc_address: the same, counted from 400001. "
+    "register: in the meter's manual.\n"
+)
 _MOST_SLOTS = max(slots.count for slots in register_map.SLOTS.values())
 
 
@@ -43,7 +47,10 @@ _MOST_SLOTS = max(slots.count for slots in register_map.SLOTS.values())
     show_default=True,
     help="How many record slots of each archive to list.",
 )
-def map_(site_file: Path, name: str | None, format_: str, slots: int) -> None:
+@click.option(
+    "--live", is_flag=True, help="The short list: the summary block, the status block and the live points."
+)
+def map_(site_file: Path, name: str | None, format_: str, slots: int, live: bool) -> None:
     """Print the Modbus TCP addresses of each device, as each listener serves them."""
     site = load_site(site_file, secrets=False)
     devices = site.devices if name is None else [site.device(name)]
@@ -55,17 +62,22 @@ def map_(site_file: Path, name: str | None, format_: str, slots: int) -> None:
     if format_ == "csv":
         if isinstance(sys.stdout, io.TextIOWrapper):
             sys.stdout.reconfigure(encoding="utf-8", newline="")
-        sys.stdout.writelines(csv_lines(lambda: (row for unit in units for row in _rows(*unit, slots))))
+        sys.stdout.writelines(csv_lines(lambda: (row for unit in units for row in _rows(*unit, slots, live))))
         return
+    click.echo(_KEY)
     for listener, device in units:
         click.echo(f"{listener.listen}, unit {device.unit}: {device.name} ({device.profile.name})")
-        columns = (*_COLUMNS, "description")
-        print_table(columns, ([shown(row[key]) for key in columns] for row in _rows(listener, device, slots)))
+        columns = (*_COLUMNS[:3], "register", *_COLUMNS[3:], "description")
+        print_table(
+            columns, ([shown(row[key]) for key in columns] for row in _rows(listener, device, slots, live))
+        )
         click.echo()
 
 
-def _rows(listener: ModbusSettings, device: Device, slots: int) -> Iterator[dict[str, str | int | None]]:
-    for entry in list_unit(device, slots):
+def _rows(
+    listener: ModbusSettings, device: Device, slots: int, live: bool
+) -> Iterator[dict[str, str | int | None]]:
+    for entry in list_unit(device, slots, live=live):
         access = "/".join(["read"] * entry.readable + ["write"] * (entry.writable and listener.writes))
         if not access:
             continue

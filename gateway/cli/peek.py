@@ -38,12 +38,18 @@ _LOOPBACK = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 @click.argument("points", nargs=-1)
 @click.option("--device", "-d", help="The device in the site file.")
 @click.option("--unit", "-u", type=click.IntRange(0, 255), help="The unit id.  [default: 1]")
-@click.option("--at", type=click.IntRange(0, 65535), help="Show plain registers from this wire address.")
+@click.option(
+    "--at", type=click.IntRange(0, 65535), help="Show plain registers from this Modbus TCP address."
+)
 @click.option("--count", type=click.IntRange(1, 125), default=2, show_default=True, help="With --at.")
 def peek(
     where: str, points: tuple[str, ...], device: str | None, unit: int | None, at: int | None, count: int
 ) -> None:
-    """Read the running gateway over Modbus TCP: a unit's status, and its live points or the POINTS given."""
+    """Read the running gateway over Modbus TCP, as a PLC would.
+
+    It shows a unit's status, and its live points or the POINTS given. A point is a name, or a register of the
+    meter's manual. For a Modbus TCP address, use --at.
+    """
     logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
     endpoint, chosen = _locate(where, device, unit)
     client = ModbusTcpClient(endpoint.host, port=endpoint.port, timeout=3, retries=0)
@@ -149,8 +155,16 @@ def _print_points(plc: _Plc, device: Device | None, references: tuple[str, ...])
             if error.code == Code.ILLEGAL_ADDRESS and not references:
                 continue
             value, whole = f"({error})", False
-        rows.append((register_map.addresses(point).start + plc.shift, point.type, point.name, value))
-    print_table(("address", "type", "name", "value"), rows)
+        rows.append(
+            (
+                point.register if point.bank.numbered else "-",
+                register_map.addresses(point).start + plc.shift,
+                point.type,
+                point.name,
+                value,
+            )
+        )
+    print_table(("register", "address", "type", "name", "value"), rows)
     return whole
 
 

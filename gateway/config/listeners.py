@@ -44,6 +44,7 @@ class ModbusSettings(ListenerSettings):
     word_order: Annotated[WordOrder, UPPER, BeforeValidator(_rp16_order)] = WordOrder.ABCD
     zero_based: bool = False
     on_stale: Annotated[Literal["exception", "hold"], LOWER] = "exception"
+    on_missing: Annotated[Literal["exception", "fill"], LOWER] = "exception"
     writes: bool = False
 
     @model_validator(mode="after")

@@ -8,6 +8,7 @@ from gateway.runtime.problems import Problems
 from gateway.state.brokers import BrokerState
 from gateway.state.hosts import HostState
 from gateway.state.live import DeviceState, Listener
+from gateway.state.plcs import PlcState
 from gateway.state.traffic import LineState
 from gateway.store import Store
 
@@ -22,6 +23,8 @@ class SiteState:
         self.lines: dict[str, LineState] = {}
         self.devices: dict[str, DeviceState] = {}
         self.hosts: dict[str, HostState] = {}
+        self.plcs: dict[PlcState, None] = {}
+        """In the order in which they connected."""
         self.brokers: dict[str, BrokerState] = {}
         """The MQTT outputs that are running, by name."""
         self._listeners: list[Listener] = []

@@ -80,7 +80,7 @@ def test_the_table_lists_only_what_is_polled_and_collected(tmp_path):
     document = document_for("hawk-enron", (), points=["static_pressure"], archives=["hourly"])
     result = run_map(tmp_path, document, "--slots", "2")
     lines = [line.split() for line in result.stdout.splitlines()[2:] if line]
-    addresses = {words[6]: words[1] for words in lines}
+    addresses = {words[7]: words[1] for words in lines if words[:1] and words[0].isdigit()}
     assert lines[0][:9] == [
         "1",
         "7031",

@@ -129,8 +129,8 @@ async def test_a_port_that_a_gateway_holds(tmp_path, link):
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
-        (["--addresses", "0-5"], 2, "give addresses from 1 to 247"),
-        (["--addresses", "9-1"], 2, "give addresses from 1 to 247"),
+        (["--addresses", "0-5"], 2, "give addresses 1 to 255"),
+        (["--addresses", "9-1"], 2, "give addresses 1 to 255"),
         (["--format", "9X1"], 2, "--format: '9X1' is not data bits"),
         (["--timeout", "nan"], 2, "give seconds"),
         (["--format", "7e1"], 1, "No such file or directory; check the port's name"),

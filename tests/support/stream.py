@@ -1,11 +1,15 @@
 """A Modbus TCP connection with no socket, for feeding it any bytes in any pieces."""
 
+from gateway.outputs.modbus.clients import Clients
 from gateway.outputs.modbus.connection import Connection
+from gateway.runtime.lapsing import LapsingProblems
+from gateway.runtime.problems import Problems
 
 
 def replies_to(responder, stream, piece):
     """Each whole reply, header and all, to a stream that arrives `piece` bytes at a time."""
-    connection, transport = Connection(responder, bool, set()), _Transport()
+    clients = Clients("test", {}, LapsingProblems(Problems(), "test"))
+    connection, transport = Connection(responder, bool, set(), clients), _Transport()
     connection._transport = transport
     for at in range(0, len(stream), piece):
         if not transport.closed:

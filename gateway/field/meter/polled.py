@@ -7,7 +7,7 @@ from gateway.config.site import Device
 from gateway.field.line.line import LISTEN_TIMEOUT
 from gateway.field.meter.blocks import Block
 from gateway.field.meter.planner import Costs, Rules, plan
-from gateway.profiles import values
+from gateway.profiles import summary, values
 from gateway.profiles.points import Bank, Point, Rate
 
 METER_ID = "meter_id"
@@ -39,7 +39,7 @@ class Polled:
 def polled_points(device: Device) -> dict[Rate, frozenset[Point]]:
     """The device's points, with those that the gateway needs for itself."""
     checks = _named(device, (check.point for check in device.profile.identity.checks))
-    slow = {*device.points, *prerequisites(device), *checks}
+    slow = {*device.points, *prerequisites(device), *checks, *_for_the_summary(device)}
     live = {point for point, rate in device.points.items() if rate is Rate.LIVE}
     # Something has to be polled often enough to tell that the meter is there.
     live = live or {next(itertools.chain(checks, _readable(device)))}
@@ -51,6 +51,16 @@ def prerequisites(device: Device) -> list[Point]:
     units = (name for point in device.points if "{" in point.unit for name in values.unit_points(point))
     radio = [LISTEN_TIMEOUT] if device.radio_group else []
     return _named(device, [*device.profile.identity.points, METER_ID, *units, *radio])
+
+
+def _for_the_summary(device: Device) -> list[Point]:
+    """What turns a pressure that may be gauge into an absolute one."""
+    pressure = device.profile.points.get(summary.STATIC_PRESSURE.point)
+    may_be_gauge = (
+        pressure in device.points and pressure and (summary.is_gauge(pressure.unit) or "{" in pressure.unit)
+    )
+    barometer = [point for point in _named(device, [summary.BAROMETER]) if may_be_gauge and point.readable]
+    return [*barometer, *_named(device, (name for point in barometer for name in values.unit_points(point)))]
 
 
 def _named(device: Device, names: Iterable[str]) -> list[Point]:

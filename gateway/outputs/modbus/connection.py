@@ -6,8 +6,10 @@ from collections import deque
 from collections.abc import Awaitable, Callable
 from typing import cast
 
+from gateway.outputs.modbus.clients import Clients
 from gateway.outputs.modbus.responder import Responder, exception
 from gateway.runtime.sockets import keep_alive
+from gateway.state.plcs import PlcState
 from gateway.wire.errors import Code
 
 log = logging.getLogger("wellgate")
@@ -25,20 +27,29 @@ _MOST_HELD = 8
 
 class Connection(asyncio.BufferedProtocol):
     def __init__(
-        self, responder: Responder, admit: Callable[["Connection"], bool], peers: set["Connection"]
+        self,
+        responder: Responder,
+        admit: Callable[["Connection"], bool],
+        peers: set["Connection"],
+        clients: Clients,
     ) -> None:
         self.host = ""
         self._responder = responder
         self._admit = admit
         self._peers = peers
         self._clock = asyncio.get_running_loop().time
-        self.active_at = self._clock()
+        self._clients = clients
+        self._plc = PlcState("", "", self._clock())
         self._buffer = memoryview(bytearray(_BUFFER))
         self._unanswered = b""
         self._came = self.active_at
         self._held: deque[tuple[bytes, float]] = deque()
         self._clogged = False
         self._write: asyncio.Future[bytes] | None = None
+
+    @property
+    def active_at(self) -> float:
+        return self._plc.active_at
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
@@ -48,11 +59,13 @@ class Connection(asyncio.BufferedProtocol):
             self.close()
             return
         self._peers.add(self)
+        self._plc = self._clients.add(self.host)
         self._transport.set_write_buffer_limits(_UNSENT)
         keep_alive(transport)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._peers.discard(self)
+        self._clients.remove(self._plc)
         if self._write:
             self._write.cancel()
 
@@ -68,10 +81,11 @@ class Connection(asyncio.BufferedProtocol):
             data = self._buffer[:nbytes].tobytes()
             # Nearly all traffic is one whole read that was asked before, and this way is the quickest.
             if not self._unanswered and data[2:_HEADER] == _READ_HEADER:
-                now = self._clock()
-                if reply := self._responder.recall(data[_HEADER:], now):
-                    self.active_at = now
+                now, message, plc = self._clock(), data[_HEADER:], self._plc
+                if reply := self._responder.recall(message, now):
                     self._transport.write(data[:4] + reply)
+                    plc.active_at, plc.last = now, message
+                    plc.requests += 1
                     return
             self._unanswered += data
             self._serve()
@@ -109,13 +123,19 @@ class Connection(asyncio.BufferedProtocol):
             except Exception as error:
                 reply = _failed(message, error)
             if isinstance(reply, bytes):
-                replies.append(head + reply)
+                replies.append(head + self._noted(message, reply))
             else:
                 self._await_write(head, message, reply)
-            self.active_at = now
+            self._plc.active_at, self._plc.last = now, message
+            self._plc.requests += 1
         self._unanswered = data[at:]
         if replies:
             self._transport.write(b"".join(replies))
+
+    def _noted(self, message: bytes, reply: bytes) -> bytes:
+        if reply[3] & 0x80:
+            self._clients.note_exception(self._plc, message, reply[4])
+        return reply
 
     def _await_write(self, head: bytes, message: bytes, reply: Awaitable[bytes]) -> None:
         def done(write: asyncio.Future[bytes]) -> None:
@@ -126,7 +146,7 @@ class Connection(asyncio.BufferedProtocol):
             error = write.exception()
             outcome = _failed(message, error) if error else write.result()
             if not self._transport.is_closing():
-                self._transport.write(head + outcome)
+                self._transport.write(head + self._noted(message, outcome))
                 self._resume()
 
         self._write = asyncio.ensure_future(reply)

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from gateway import register_map
-from gateway.outputs.modbus.regions import Region, View, part
+from gateway.outputs.modbus.regions import Region, View, missing, part
 from gateway.profiles import groups, values
 from gateway.profiles.points import Point, Type
 from gateway.state.groups import Served
@@ -59,7 +59,10 @@ class _Group(_Entries):
         register = _known(self._served).sources[index]
         if not register:
             return bytes(2 * self.width)
-        return self._value(index, groups.numeric_source(register, self._state.device.profile), view)
+        source = groups.numeric_source(register, self._state.device.profile)
+        if view.fill and source in self._state.refused:
+            return missing(Type.FLOAT if self.width == 2 else Type.I16, 2 * self.width)
+        return self._value(index, source, view)
 
     @abstractmethod
     def _value(self, index: int, source: Point | None, view: View) -> bytes: ...

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from gateway import register_map
 from gateway.config.site import Device, Limits
 from gateway.profiles import groups
-from gateway.profiles.points import Format, Point, Type
+from gateway.profiles.points import Format, Point, Rate, Type
+from gateway.profiles.summary import SUMMARY
 from gateway.register_map import SLOT_FIELDS, SlotField
 from gateway.state.live import Flag
 
@@ -61,8 +62,14 @@ class Entry:
         return 2 if self.wide else self.span
 
 
-def list_unit(device: Device, slots: int) -> list[Entry]:
-    """Bits first, then registers, by address. `slots` is how many of each archive's are listed."""
+def list_unit(device: Device, slots: int, *, live: bool = False) -> list[Entry]:
+    """The summary block, then bits, then registers by address.
+
+    `slots` is how many of each archive's are listed. `live` leaves only the status block and the live points.
+    """
+    if live:
+        names = {point.name for point, rate in device.points.items() if rate is Rate.LIVE}
+        return [*_summary(device), *_status(), *(entry for entry in _points(device) if entry.name in names)]
     entries = [
         *_points(device),
         *_integer_group(device),
@@ -71,7 +78,39 @@ def list_unit(device: Device, slots: int) -> list[Entry]:
         *_slots(device, slots),
         *_status(),
     ]
-    return sorted(entries, key=lambda entry: (entry.type != Type.BOOL, entry.address))
+    taken = {
+        at
+        for entry in entries
+        for at in range(entry.address, entry.address + entry.length)
+        if entry.type != Type.BOOL
+    }
+    summary = [entry for entry in _summary(device) if taken.isdisjoint((entry.address, entry.address + 1))]
+    return summary + sorted(entries, key=lambda entry: (entry.type != Type.BOOL, entry.address))
+
+
+def _summary(device: Device) -> Iterator[Entry]:
+    for section, block in (
+        ("summary", register_map.US_SUMMARY),
+        ("metric summary", register_map.METRIC_SUMMARY),
+    ):
+        for address, quantity in zip(block[::2], SUMMARY, strict=True):
+            point, metric = device.profile.points.get(quantity.point), block is register_map.METRIC_SUMMARY
+            about = (
+                "The same for every model"
+                if point in device.points
+                else "Always NaN: not polled"
+                if point
+                else "Always NaN: the model lacks it"
+            )
+            name = f"{'metric' if metric else 'summary'}_{quantity.point}"
+            yield Entry(
+                section,
+                address,
+                Type.FLOAT,
+                name,
+                quantity.metric_unit if metric else quantity.us_unit,
+                about,
+            )
 
 
 def _points(device: Device) -> Iterator[Entry]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from gateway import register_map
-from gateway.profiles.points import Point
+from gateway.profiles.points import Point, Type
 from gateway.state.live import DeviceState
 from gateway.wire.errors import Code, Refused
 from gateway.wire.word_order import WordOrder
@@ -23,6 +23,8 @@ class View:
     """On the event loop's clock."""
     expires: float = math.inf
     """The reply is right until then, unless the device's state changes first."""
+    fill: bool = False
+    """A point that is not polled, or is refused, reads as a marker and gives no exception."""
 
     def raws(self, state: DeviceState, points: Iterable[Point]) -> list[bytes]:
         """The points' big-endian values. Raises Refused with exception 11 for one that is stale or unread."""
@@ -49,6 +51,11 @@ class Region(Protocol):
         """Two bytes for each wanted address, all of which are in this region. Raises Refused."""
 
 
+def missing(type_: Type, size: int) -> bytes:
+    """What `on_missing = "fill"` gives: NaN, 0x8000, 0x80000000, or empty text."""
+    return b"\x7f\xc0\0\0" if type_ is Type.FLOAT else (b"" if type_.textual else b"\x80").ljust(size, b"\0")
+
+
 def part(data: bytes, start: int, wanted: range) -> bytes:
     """The wanted registers, out of data that begins at the address `start`."""
     return data[2 * (wanted.start - start) : 2 * (wanted.stop - start)]
@@ -62,18 +69,20 @@ class Points:
         self._state = state
         self._at = run.points
 
-    def within(self, wanted: range) -> list[Point]:
-        """The readable points that the addresses touch. Raises Refused if one of them is not served."""
-        touched = dict.fromkeys(filter(None, map(self._at.get, wanted)))
-        points = [point for point in touched if point.readable]
-        if any(point not in self._state.points or point in self._state.refused for point in points):
-            raise Refused(Code.ILLEGAL_ADDRESS)
-        return points
+    def within(self, wanted: range) -> dict[Point, bool]:
+        """The readable points that the addresses touch, and whether each is served."""
+        state, touched = self._state, filter(None, map(self._at.get, wanted))
+        return {
+            point: point in state.points and point not in state.refused for point in touched if point.readable
+        }
 
     def read(self, wanted: range, view: View) -> bytes:
         points = self.within(wanted)
-        data = bytearray(2 * len(wanted))
-        for point, raw in zip(points, view.raws(self._state, points), strict=True):
+        if not (view.fill or all(points.values())):
+            raise Refused(Code.ILLEGAL_ADDRESS)
+        data, raws = bytearray(2 * len(wanted)), iter(view.raws(self._state, filter(points.get, points)))
+        for point, served in points.items():
+            raw = next(raws) if served else missing(point.type, max(2, point.size))
             at = register_map.addresses(point)
             shared = range(max(at.start, wanted.start), min(at.stop, wanted.stop))
             words = view.order.arrange(raw) if point.type.wide else raw.rjust(2, b"\0")
@@ -82,7 +91,10 @@ class Points:
         return bytes(data)
 
     def read_bits(self, wanted: range, view: View) -> bytes:
+        """A bit has no value to spare for a marker, so it is never filled."""
         points = self.within(wanted)
+        if not all(points.values()):
+            raise Refused(Code.ILLEGAL_ADDRESS)
         raws = view.raws(self._state, points)
         bits = sum(
             raw[0] << point.addresses.start - wanted.start for point, raw in zip(points, raws, strict=True)

@@ -1,8 +1,9 @@
 """From a PLC's request to its reply, as one listener's settings shape it."""
 
+import asyncio
 import math
 import struct
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 
 from gateway.config.listeners import ModbusSettings
 from gateway.outputs.modbus import writes
@@ -10,12 +11,14 @@ from gateway.outputs.modbus.identification import identify
 from gateway.outputs.modbus.regions import View
 from gateway.outputs.modbus.unit import Unit
 from gateway.state.live import DeviceState
-from gateway.state.orders import Order, Writes
+from gateway.state.orders import Writes
 from gateway.state.site import SiteState
 from gateway.wire.errors import Code, Refused
+from gateway.wire.requests import READ_REGISTERS, WRITE_REGISTERS
 
 _MOST = {1: 2000, 2: 2000, 3: 125, 4: 125}
 """The largest quantity for each read function."""
+_READ_AND_WRITE, _MOST_WRITTEN = 23, 121
 _IDENTIFY = 43
 _GATEWAY_UNITS = (0, 255)
 _MOST_KEPT = 1024
@@ -45,12 +48,9 @@ class Responder:
             if message[1] in _MOST:
                 return self._read(message, now)
             if message[1] in writes.FUNCTIONS:
-                order = writes.order_from(
-                    message[1:], self._unit(message).state, self._settings, client, came or now
-                )
-                if self._writes:
-                    return _write(message, order, self._writes)
-                raise Refused(Code.ILLEGAL_ADDRESS)
+                return self._write(message, message[1:], client, came or now, lambda: message[1:6])
+            if message[1] == _READ_AND_WRITE:
+                return self._write_then_read(message, client, came or now)
             if message[1] == _IDENTIFY:
                 own = message[0] in _GATEWAY_UNITS and message[0] not in self._units
                 return _framed(
@@ -82,28 +82,61 @@ class Responder:
         return self._units[message[0]]
 
     def _read(self, message: bytes, now: float) -> bytes:
-        unit, settings = self._unit(message), self._settings
+        # Many drivers send unit 0 or 255 when they are given none. A write must name its meter.
+        only = message[0] in _GATEWAY_UNITS and len(self._units) == 1
+        unit = next(iter(self._units.values())) if only else self._unit(message)
         if len(message) != 6:
             raise Refused(Code.ILLEGAL_VALUE)
         function, first, count = struct.unpack_from(">BHH", message, 1)
-        if not 1 <= count <= _MOST[function]:
-            raise Refused(Code.ILLEGAL_VALUE)
-        first += settings.zero_based
-        view = View(settings.word_order, settings.on_stale == "hold", now, math.inf)
-        data = (unit.read_bits if function <= 2 else unit.read_registers)(range(first, first + count), view)
-        reply = _framed(message, bytes([function, len(data)]) + data)
+        data, view = self._data(unit, function, first, count, now)
+        reply = _framed(message, bytes([message[1], len(data)]) + data)
         if len(self._kept) >= _MOST_KEPT:
             self._kept.clear()
         self._kept[message] = unit.state, unit.state.version, view.expires, reply
         return reply
 
+    def _data(self, unit: Unit, function: int, first: int, count: int, now: float) -> tuple[bytes, View]:
+        settings = self._settings
+        if not 1 <= count <= _MOST[function]:
+            raise Refused(Code.ILLEGAL_VALUE)
+        first += settings.zero_based
+        view = View(
+            settings.word_order, settings.on_stale == "hold", now, math.inf, settings.on_missing == "fill"
+        )
+        read = unit.read_bits if function <= 2 else unit.read_registers
+        return read(range(first, first + count), view), view
 
-async def _write(message: bytes, order: Order, writes: Writes) -> bytes:
-    try:
-        await writes.write(order)
-    except Refused as refusal:
-        return exception(message, refusal.code)
-    return _framed(message, message[1:6])
+    def _write(
+        self, message: bytes, pdu: bytes, client: str, came: float, reply: Callable[[], bytes]
+    ) -> Awaitable[bytes]:
+        """`reply` gives the PDU to answer with, once the meter has confirmed."""
+        order = writes.order_from(pdu, self._unit(message).state, self._settings, client, came)
+        if (router := self._writes) is None:
+            raise Refused(Code.ILLEGAL_ADDRESS)
+
+        async def carry_out() -> bytes:
+            try:
+                await router.write(order)
+                return _framed(message, reply())
+            except Refused as refusal:
+                return exception(message, refusal.code)
+
+        return carry_out()
+
+    def _write_then_read(self, message: bytes, client: str, came: float) -> Awaitable[bytes]:
+        """Function 23. Nothing is written if the read could not be answered now."""
+        unit, clock = self._unit(message), asyncio.get_running_loop().time
+        if len(message) < 11 or int.from_bytes(message[8:10]) > _MOST_WRITTEN:
+            raise Refused(Code.ILLEGAL_VALUE)
+
+        def read() -> bytes:
+            data, _ = self._data(
+                unit, READ_REGISTERS, int.from_bytes(message[2:4]), int.from_bytes(message[4:6]), clock()
+            )
+            return bytes([_READ_AND_WRITE, len(data)]) + data
+
+        read()
+        return self._write(message, bytes([WRITE_REGISTERS]) + message[6:], client, came, read)
 
 
 def exception(message: bytes, code: int) -> bytes:

@@ -3,6 +3,7 @@
 import asyncio
 
 from gateway.config.listeners import ModbusSettings
+from gateway.outputs.modbus.clients import Clients
 from gateway.outputs.modbus.connection import Connection
 from gateway.outputs.modbus.responder import Responder
 from gateway.runtime.admission import Admission
@@ -20,13 +21,14 @@ class ModbusServer:
         self._responder = Responder(settings, site, writes)
         self._problems = LapsingProblems(site.problems, subject)
         self._admission = Admission[Connection](settings, self._problems)
+        self._clients = Clients(str(settings.listen), site.plcs, self._problems)
         self._tasks = Tasks(subject, site.problems)
 
     async def start(self) -> None:
         admission = self._admission
         try:
             self._server = await asyncio.get_running_loop().create_server(
-                lambda: Connection(self._responder, admission.admit, admission.connections),
+                lambda: Connection(self._responder, admission.admit, admission.connections, self._clients),
                 *self._settings.listen,
             )
         except OSError as error:
