@@ -1,7 +1,7 @@
 """A host's exchange through the gateway, as its own process, with both ptys paced at 9600 baud.
 
-The limit is the two wires' own time: the request and the reply on each, one frame gap, and the meter's
-turnaround. Every delay in the simulator counts against it.
+The limit is the two wires' own time: the request and the reply on each, and the meter's turnaround.
+Every frame gap, and every delay in the simulator, counts against it.
 """
 
 import asyncio
@@ -26,7 +26,7 @@ _REQUEST, _REPLY_FRAME, _GAP, _LONGEST_REPLY = 8, 5, 3.5, 255
 
 
 def wires(floats):
-    return (2 * (_REQUEST + _REPLY_FRAME + 4 * floats) + _GAP) * CHARACTER + TURNAROUND
+    return (2 * (_REQUEST + _REPLY_FRAME + 4 * floats)) * CHARACTER + TURNAROUND
 
 
 async def exchange(port, heard, floats):
@@ -101,7 +101,7 @@ def delays():
             f"sharing, saturated line, {floats} floats: "
             f"waits {statistics.median(waits) * 1000:.0f} ms (median) and {max(waits) * 1000:.0f} ms at most "
             f"(target: one transaction, up to {longest * 1000:.0f} ms); "
-            f"at most {max(before for _, before in found)} request began ahead of it"
+            f"at most {max(before for _, before in found)} other request(s) began ahead of it"
         )
 
 
