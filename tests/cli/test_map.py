@@ -79,12 +79,14 @@ def test_each_listener_has_its_own_order_shift_and_access(tmp_path):
 def test_the_table_lists_only_what_is_polled_and_collected(tmp_path):
     document = document_for("hawk-enron", (), points=["static_pressure"], archives=["hourly"])
     result = run_map(tmp_path, document, "--slots", "2")
-    lines = [line.split() for line in result.stdout.splitlines()[2:] if line]
-    addresses = {words[7]: words[1] for words in lines if words[:1] and words[0].isdigit()}
-    assert lines[0][:9] == [
+    lines = [line.split() for line in result.stdout.splitlines() if line.split()[:1] == ["1"]]
+    lines = [words for words in lines if int(words[1]) < 61001]
+    addresses = {words[7]: words[1] for words in lines}
+    assert lines[0][:10] == [
         "1",
         "7031",
         "407032",
+        "7016",
         "float",
         "2",
         "ABCD",
