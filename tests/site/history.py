@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from tests.site import records as record_faults
 from tests.site import troubles
 from tests.site.cloud import Cloud
+from tests.site.hosts import Hosts
 from tests.site.oracle import Records, Silence, Values
 from tests.site.plc import Plcs
 from tests.site.radios import Radio
@@ -18,6 +19,7 @@ FEATURES = [
     Radio,
     record_faults.Meanings,
     Cloud,
+    Hosts,
 ]
 TROUBLES = [
     troubles.line_faults,

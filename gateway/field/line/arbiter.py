@@ -91,7 +91,10 @@ class Arbiter:
         state.busy_seconds += held
         if ticket.priority is Priority.PROBE and not answered:
             self._probes_rest_until = now + _PROBE_REST * held
-        earned = self._granted_at - self._released_at + (0 if ticket.priority in self._credit else held)
+        wanted_at = min(
+            t.queued_at for t in (ticket, *self._waiting) if t is ticket or t.priority > Priority.PROBE
+        )
+        earned = max(0.0, wanted_at - self._released_at) + (0 if ticket.priority in self._credit else held)
         for priority, credit in self._credit.items():
             spent = held if priority is ticket.priority else 0
             self._credit[priority] = max(-_BURST, min(credit + earned - spent, _BURST))

@@ -12,7 +12,7 @@ from gateway.field.meter.channel import Channel
 from gateway.field.meter.id_check import IdCheck
 from gateway.field.meter.identity import IdentityInDoubt, Mismatch, Verifier
 from gateway.field.meter.meter_ids import Known, MeterIds
-from gateway.field.meter.polled import METER_ID, likely_blocks, prerequisites
+from gateway.field.meter.polled import METER_ID, prerequisites
 from gateway.field.meter.reader import Reader
 from gateway.field.meter.unanswered import Fetcher
 from gateway.profiles import clocks, values
@@ -43,14 +43,16 @@ class Identification:
 class Identifier:
     """Identifies one device's meter, and judges later replies against that."""
 
-    def __init__(self, state: DeviceState, channel: Channel, fetcher: Fetcher, ids: MeterIds) -> None:
+    def __init__(
+        self, state: DeviceState, channel: Channel, fetcher: Fetcher, ids: MeterIds, values_block: Block
+    ) -> None:
         self.latest = Identification()
         self.check = IdCheck(channel, self.require_same_meter)
         self._state = state
         self._device = device = state.device
         self._fetcher = fetcher
         self._ids = ids
-        self._verifier = Verifier(device, fetcher, likely_blocks(device)[0])
+        self._verifier = Verifier(device, fetcher, values_block)
         point = device.profile.points.get(METER_ID)
         self._id_point = point if point and point.type.textual else None
         ids.attach(device, self._still_has)

@@ -44,12 +44,12 @@ class Meter:
         self.state = state
         self.line = line
         self.problems = problems
-        self.channel = Channel(line, state, likely_blocks(device))
+        self.channel = Channel(line, state, likely := likely_blocks(device))
         self.fetcher = Fetcher(self.channel, device.subject)
         self.reader = Reader(device, self._fetch_block, self._refused)
         self.polled = Polled(device)
         self._group_polls: list[GroupPoll] = []
-        self._identifier = Identifier(state, self.channel, self.fetcher, ids)
+        self._identifier = Identifier(state, self.channel, self.fetcher, ids, likely[0])
         self._id_check = self._identifier.check
         self._stage_changed = asyncio.Event()
         self._tasks = Tasks(device.subject, problems)

@@ -32,11 +32,12 @@ class FirmwareCheck:
 
     async def _watch(self) -> None:
         meter, checked, backoff = self._meter, None, Backoff(1.0, 600.0)
+        await meter.ready()
+        await asyncio.sleep(_AFTER)  # Loading the other profiles would hold up the first values.
         if len(family := _family_of(meter.device.profile)) < 2:
             return
         while True:
             await meter.ready()
-            await asyncio.sleep(_AFTER)
             if (identity := meter.state.identity()) != checked:
                 self._read.clear()
                 checked = identity
