@@ -7,6 +7,7 @@ with a persistent session must end with every record. It needs Debian's `nats-se
 import asyncio
 import contextlib
 import json
+import logging
 import re
 import time
 from collections import Counter
@@ -145,6 +146,7 @@ async def fleet(folder):
 
 
 def main():
+    logging.disable(logging.ERROR)  # The consumer's, when the nodes are stopped.
     in_a_folder(fleet)
 
 
