@@ -2,7 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench clean
+BUNDLE ?= dist/wellgate-bundle
+
+.PHONY: demo test lint bench bundle test-bundle test-arm test-systemd clean
 
 demo: $(VENV)/demo.installed
 	$(BIN)/wellgate demo
@@ -18,6 +20,12 @@ lint: $(VENV)/dev.installed
 
 bench: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks
+
+bundle: | $(BIN)/pip
+	PYTHON=$(BIN)/python ARCH=$(ARCH) PYTHON_VERSION=$(PYTHON_VERSION) sh docker/bundle.sh $(BUNDLE)
+
+test-bundle test-arm test-systemd: test-%: $(VENV)/dev.installed
+	$(BIN)/python -m pytest tests/box/test_$*.py
 
 clean:
 	rm -rf $(VENV)

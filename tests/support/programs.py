@@ -36,11 +36,11 @@ def to_toml(document):
     return "".join(f"{key} = {value(item)}\n" for key, item in document.items())
 
 
-async def call(*command, stdin="", **options):
+async def call(*command, stdin="", timeout=120, **options):
     """Run to its end without blocking the loop, so that simulated meters keep answering."""
     arguments = list(map(str, command))
     return await asyncio.to_thread(
-        subprocess.run, arguments, input=stdin, capture_output=True, text=True, timeout=120, **options
+        subprocess.run, arguments, input=stdin, capture_output=True, text=True, timeout=timeout, **options
     )
 
 
