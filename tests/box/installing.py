@@ -51,7 +51,8 @@ async def install_and_collect(bundle, folder, python):
             assert await page.has("/", "2 of 2 meters online")
             assert await gateway.stop() == 0
             assert "Traceback" not in gateway.output
-    exported = await call(command, "export", site, "-d", "m2", "--format", "jsonl", env=offline(root))
+    exported = await call(command, "export", site, "--device", "m2", "--format", "jsonl", env=offline(root))
+    assert exported.returncode == 0, exported.stderr
     raws = [bytes.fromhex(json.loads(row)["raw"]) for row in exported.stdout.splitlines()]
     assert raws[:30] == wells[1].logged("hourly")[:30]
     return command, site

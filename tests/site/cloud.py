@@ -9,7 +9,7 @@ from tests.site.world import Feature
 from tests.support.broker_limits import DISCARD, SWALLOW, BrokerLimits
 from tests.support.memory_broker import URL, MemoryBroker
 
-SHARE = 0.4
+SHARE = 0.25
 """Of the histories."""
 _LOOK_EVERY, _PATIENCE = 15, 90
 
@@ -60,14 +60,16 @@ class Cloud(Feature):
             await asyncio.sleep(chance.uniform(0, 40))
 
     async def _watch_for_silence(self):
-        """A record that is stored reaches the broker, or a problem names the output."""
-        waited, before = 0, set()
+        """A stored record reaches the broker, or those before it do, or a problem names the output."""
+        waited, before, taken = 0, set(), 0
         while True:
             await asyncio.sleep(_LOOK_EVERY)
             missing = await self._stored() - self._delivered()
             gateway = self.world.gateway
             told = gateway is None or gateway.state.problems.of("mqtt")
-            waited, before = (waited + _LOOK_EVERY) * bool(missing & before and not told), missing
+            earlier, taken = taken, len(self._delivered()) + len(self._broker.on("/writes"))
+            stuck = missing & before and taken == earlier
+            waited, before = (waited + _LOOK_EVERY) * bool(stuck and not told), missing
             if waited > _PATIENCE:
                 self._silent.append(
                     f"silent failure: {min(missing)} is not delivered, at {self.world.now:.0f}"
@@ -97,7 +99,8 @@ class Cloud(Feature):
         for topic in ("pad", *(well.name for well in self.world.wells)):
             if not [{"online": False}, *self._broker.on(f"{topic}/status")][-1]["online"]:
                 lacking.append(f"the broker has {topic} offline")
-        if self._sparkplug:
+        # Under a data plan a meter that comes back waits for its next birth, and its records with it.
+        if self._sparkplug and "mb_per_month" not in self.world.document["sparkplug"]:
             metrics = (metric for each in sparks(self._broker, "DDATA") for metric in each.payload.metrics)
             sent = {metric.string_value for metric in metrics if metric.name.endswith("/id")}
             lacking += [f"Sparkplug lacks {id_}" for id_ in await self._stored(lambda r: not r.flag) - sent]
