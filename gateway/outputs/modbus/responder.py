@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from gateway.config.listeners import ModbusSettings
 from gateway.outputs.modbus import writes
 from gateway.outputs.modbus.identification import identify
+from gateway.outputs.modbus.kept import KeptReplies
 from gateway.outputs.modbus.regions import View
 from gateway.outputs.modbus.unit import Unit
 from gateway.state.live import DeviceState
@@ -21,7 +22,6 @@ _MOST = {1: 2000, 2: 2000, 3: 125, 4: 125}
 _READ_AND_WRITE, _MOST_WRITTEN = 23, 121
 _IDENTIFY = 43
 _GATEWAY_UNITS = (0, 255)
-_MOST_KEPT = 1024
 
 
 class Responder:
@@ -33,7 +33,7 @@ class Responder:
         self._site = site
         self._devices: dict[str, DeviceState] = {}
         self._units: dict[int, Unit] = {}
-        self._kept: dict[bytes, tuple[DeviceState, int, float, bytes]] = {}
+        self._kept = KeptReplies()
 
     def answer(
         self, message: bytes, now: float, client: str, came: float | None = None
@@ -62,19 +62,15 @@ class Responder:
             return exception(message, refusal.code)
 
     def recall(self, message: bytes, now: float) -> bytes | None:
-        """The reply to a read, if it still holds. PLCs ask the same thing many times between two polls."""
+        """The reply to a read, if it still holds."""
         if self._devices is not self._site.devices:
             self._follow_site()
-        if kept := self._kept.get(message):
-            state, version, expires, reply = kept
-            if state.version == version and now < expires:
-                return reply
-        return None
+        return self._kept.find(message, now)
 
     def _follow_site(self) -> None:
         self._devices = self._site.devices
         self._units = {state.device.unit: Unit(state) for state in self._devices.values()}
-        self._kept.clear()
+        self._kept = KeptReplies()
 
     def _unit(self, message: bytes) -> Unit:
         if message[0] not in self._units:
@@ -90,9 +86,7 @@ class Responder:
         function, first, count = struct.unpack_from(">BHH", message, 1)
         data, view = self._data(unit, function, first, count, now)
         reply = _framed(message, bytes([message[1], len(data)]) + data)
-        if len(self._kept) >= _MOST_KEPT:
-            self._kept.clear()
-        self._kept[message] = unit.state, unit.state.version, view.expires, reply
+        self._kept.keep(message, reply, unit.state, now, view.expires)
         return reply
 
     def _data(self, unit: Unit, function: int, first: int, count: int, now: float) -> tuple[bytes, View]:

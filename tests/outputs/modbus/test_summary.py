@@ -2,11 +2,14 @@
 
 import asyncio
 import math
+import random
 import struct
 
 import pytest
 from pymodbus.client import AsyncModbusTcpClient
 
+from gateway.config.listeners import ModbusSettings
+from gateway.outputs.modbus.responder import Responder
 from gateway.wire.errors import Refused
 from tests.support.programs import mbpoll, to_toml, wellgate
 from tests.support.rig import free_port, meter, running, site_document, until
@@ -170,3 +173,21 @@ async def test_map_begins_with_the_summary_and_has_a_short_list(tmp_path):
         False,
         True,
     )
+
+
+@virtual
+async def test_a_kept_reply_is_always_what_a_fresh_one_would_be(tmp_path):
+    simulated, chance = meter(history=3), random.Random(1)
+    async with running(tmp_path, simulated, device={"archives": ["hourly"], "poll": 2}) as rig:
+        keeping, codes = Responder(ModbusSettings(), rig.gateway.state), set()
+        for step in range(120):
+            simulated.online = not 40 < step < 90
+            await asyncio.sleep(0.3)
+            for _ in range(25):
+                first = chance.choice((3001, 7001, 7150, 20001, 60001, 61001)) + chance.randrange(12)
+                message = struct.pack(">BBHH", 1, 3, first, chance.choice((0, 1, 2, 5, 40, 125, 126, 257)))
+                now, fresh = asyncio.get_running_loop().time(), Responder(ModbusSettings(), rig.gateway.state)
+                reply = keeping.answer(message, now, "x")
+                assert reply == fresh.answer(message, now, "x")
+                codes.add(reply[4] * (reply[3] > 0x80))
+        assert codes == {0, 2, 3, 11}
