@@ -16,6 +16,7 @@ NAMES = (
     "data_plan",
     "fleet",
     "history",
+    "flash",
     "faults",
     "sites",
 )

@@ -3,7 +3,7 @@
 The gateway collects 970 hourly, 50 daily and 200 event records from a simulated meter on a pty, which is
 paced in real time, and polls one live point meanwhile. The floor is worked out from the manuals' record
 sizes, not from what the gateway sent: the fewest requests that can carry the records, their bytes at the
-baud rate, and the meter's turnaround for each. RTU's silence between frames is not in the floor.
+baud rate, and for each the meter's turnaround and, in RTU, one frame gap.
 """
 
 import asyncio
@@ -19,7 +19,7 @@ from tests.support.rig import meter
 
 BAUD = 9600
 TURNAROUND = 0.02
-TARGET = 1.15
+TARGET = 1.06
 COUNTS = {"hourly": 970, "daily": 50, "events": 200}
 # For each archive: the bytes of a record, and how many come in a reply.
 _TOTALFLOW = {"hourly": (42, 5), "daily": (101, 2), "events": (18, 13)}
@@ -28,6 +28,9 @@ CASES = (
     ("totalflow-6400", Framing.RTU, _TOTALFLOW),
     ("totalflow-enron", Framing.ASCII, _ENRON),
     ("totalflow-enron", Framing.RTU, _ENRON),
+    ("totalflow-monthly", Framing.RTU, _TOTALFLOW),
+    ("totalflow-pge", Framing.RTU, _TOTALFLOW),
+    ("hawk-enron", Framing.RTU, _ENRON),
 )
 
 
@@ -37,14 +40,15 @@ def floor(framing, records):
     data = sum(COUNTS[name] * size for name, (size, _) in records.items())
     # With the address: a request or an acknowledgement has six bytes, and a reply three before its data.
     payload, frames = data + 9 * reads + 12 * acknowledgements, 2 * (reads + acknowledgements)
-    characters = payload + 2 * frames if framing is Framing.RTU else 2 * payload + 5 * frames
+    characters = payload + (2 + 3.5 / 2) * frames if framing is Framing.RTU else 2 * payload + 5 * frames
     return characters * 10 / BAUD + (reads + acknowledgements) * TURNAROUND
 
 
 async def backfill(folder, profile, framing):
     """Seconds from the gateway's start until the last record is on the disk."""
     now = time.time()  # Its clock stands still, so that it logs nothing meanwhile.
-    simulated = meter(profile, framing=framing, history=24 * 52, clock=lambda: now)
+    depths = {name: {"depth": count} for name, count in COUNTS.items()}
+    simulated = meter(profile, framing=framing, history=24 * 52, clock=lambda: now, dialect=depths)
     loop, done, counts = asyncio.get_running_loop(), asyncio.Event(), dict.fromkeys(ARCHIVES, 0)
 
     def note(progress):
@@ -55,7 +59,7 @@ async def backfill(folder, profile, framing):
     options = {"link": "pty", "bus": {"baud": BAUD, "turnaround": TURNAROUND}, "line": {"baud": BAUD}}
     began = loop.time()
     async with collecting(
-        folder, simulated, device={"acknowledge_events": True, "poll": 5}, **options
+        folder, simulated, device={"acknowledge_events": True, "poll": 5, "dialect": depths}, **options
     ) as rig:
         rig.gateway.state.store.watch(note)
         await asyncio.wait_for(done.wait(), 600)

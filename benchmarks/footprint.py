@@ -20,6 +20,7 @@ from tests.support.archives import ARCHIVES
 from tests.support.broker import Mosquitto, subscribed
 from tests.support.programs import started
 from tests.support.rig import free_port, site_document, until
+from tests.support.web import Page
 
 MODPOLL = "modpoll==1.6.0"
 METERS, STARTS, SETTLE, SECONDS = 10, 5, 120, 300
@@ -86,13 +87,23 @@ async def footprints(folder):
             shares = await core_shares(processes, SECONDS)
             requests = [line.line.replies - count for line, count in zip(lines, before, strict=True)]
             memories = [memory_mib(process.pid) for process in processes]
+        outputs = {
+            "sparkplug": {"url": broker.url, "group": "g"},
+            "web": {"listen": (page := Page(free_port())).port},
+        }
+        with gateway_process(folder, document | outputs) as gateway:
+            await asyncio.sleep(SETTLE / 2)
+            for path in ("/", "/devices/m1", "/metrics"):
+                await page.text(path)
+            print(f"footprint, with every output on: peak {memory_mib(gateway.pid):.1f} MiB (target 56)")
     return zip(("wellgate", MODPOLL), memories, shares, firsts, requests, strict=True)
 
 
 def main():
     for name, memory, share, first, requests in in_a_folder(footprints):
         figures = f"peak {memory:.1f} MiB, {share:.2%} of a core for {requests} reads"
-        print(f"footprint, {name}: {figures}, first value after {first:.2f} s (targets 50 MiB, 1%, 1 s)")
+        print(f"footprint, {name}: {figures}, first value after {first:.2f} s")
+    print("footprint: the targets are 46 MiB, 0.25 of modpoll's CPU, and 0.7 s")
 
 
 if __name__ == "__main__":

@@ -28,11 +28,11 @@ async def replies_a_second(folder):
     clients, libmodbus = compiled(folder, "clients"), compiled(folder, "libmodbus_server", "-lmodbus")
     ports = {name: free_port() for name in ("wellgate", "pymodbus", "libmodbus")}
 
-    async def rate(name, seconds):
-        return float((await call(clients, ports[name], CLIENTS, seconds)).stdout or 0)
+    async def rate(name, seconds, vary=0):
+        return float((await call(clients, ports[name], CLIENTS, seconds, vary)).stdout or 0)
 
     async with meters_on_a_pty(folder / "tty", 1) as line, contextlib.AsyncExitStack() as stack:
-        device, listener = {"points": ["7001-7070"], "poll": 0.5}, {"listen": ports["wellgate"]}
+        device, listener = {"points": ["7001-7198"], "poll": 2}, {"listen": ports["wellgate"]}
         stack.enter_context(
             gateway_process(
                 folder, site_document(line.line.meters, line.port, device=device, modbus=[listener])
@@ -43,20 +43,22 @@ async def replies_a_second(folder):
         )
         stack.enter_context(started(folder / "log", libmodbus, ports["libmodbus"]))
         for name in ports:
-            await until(lambda name=name: rate(name, 0.2))
+            await until(lambda name=name: rate(name, 0.2, vary=1))
         await asyncio.sleep(3)
-        rounds = [{name: await rate(name, SECONDS) for name in ports} for _ in range(ROUNDS)]
+        runs = [(name, 0) for name in ports] + [("wellgate", 1), ("libmodbus", 1)]
+        rounds = [
+            {(name, vary): await rate(name, SECONDS, vary) for name, vary in runs} for _ in range(ROUNDS)
+        ]
     assert all(all(each.values()) for each in rounds), "a server gave a wrong reply"
-    return {name: statistics.median(each[name] for each in rounds) for name in ports}
+    return {run: statistics.median(each[run] for each in rounds) for run in runs}
 
 
 def main():
     rates = in_a_folder(replies_a_second)
-    ours = rates.pop("wellgate")
-    for (name, theirs), target in zip(rates.items(), (8, 0.7), strict=True):
-        print(
-            f"server: {ours:.0f} replies/s, {name} {theirs:.0f}, ratio {ours / theirs:.2f} (target {target})"
-        )
+    for name, vary, target in (("pymodbus", 0, 10), ("libmodbus", 0, 0.95), ("libmodbus", 1, 0.6)):
+        ours, theirs = rates["wellgate", vary], rates[name, vary]
+        figures = f"{ours:.0f} replies/s, {name} {theirs:.0f}, ratio {ours / theirs:.2f} (target {target})"
+        print(f"server, {'differing' if vary else 'repeated'} requests: {figures}")
 
 
 if __name__ == "__main__":

@@ -29,7 +29,7 @@ async def flat_out(folder):
 
 def main():
     poll, limit = in_a_folder(flat_out)
-    print(f"wire: {poll:.4f} s a poll, limit {limit:.4f} s, ratio {poll / limit:.3f} (target 1.05)")
+    print(f"wire: {poll:.4f} s a poll, limit {limit:.4f} s, ratio {poll / limit:.3f} (target 1.03)")
 
 
 if __name__ == "__main__":

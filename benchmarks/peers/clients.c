@@ -1,5 +1,6 @@
-/* usage: clients PORT COUNT SECONDS
- * COUNT connections each read 100 registers, one request at a time. Prints good replies a second. */
+/* usage: clients PORT COUNT SECONDS VARY
+ * COUNT connections each read 100 registers, one request at a time. Prints good replies a second.
+ * With VARY = 1 each request has another first address and another count, from 76 to 125. */
 #include <arpa/inet.h>
 #include <netinet/tcp.h>
 #include <poll.h>
@@ -9,7 +10,9 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { MOST = 64, REPLY = 209 };
+enum { MOST = 64, HEAD = 9, LONGEST = HEAD + 250 };
+
+static int vary;
 
 static double now(void) {
     struct timespec t;
@@ -22,18 +25,20 @@ static void fail(const char *why) {
     exit(1);
 }
 
-/* Each client has its own first address, from 7001 on, and numbers its requests. */
-static void ask(int fd, int client, unsigned number) {
-    int first = 7001 + 2 * client;
-    unsigned char request[12] = {number >> 8, number, 0, 0, 0, 6, 1, 3, first >> 8, first, 0, 100};
+/* Each client has its own first address, from 7001 on, and numbers its requests. Returns the reply's size. */
+static unsigned ask(int fd, int client, unsigned number) {
+    int first = 7001 + (vary ? rand() % 270 : 2 * client), count = vary ? 76 + rand() % 50 : 100;
+    unsigned char request[12] = {number >> 8, number, 0, 0, 0, 6, 1, 3, first >> 8, first, 0, count};
     if (write(fd, request, sizeof request) != sizeof request) fail("cannot send");
+    return HEAD + 2 * count;
 }
 
 int main(int argc, char **argv) {
     static struct pollfd polled[MOST];
-    static unsigned char reply[MOST][REPLY];
-    static unsigned got[MOST], number[MOST];
-    if (argc != 4 || atoi(argv[2]) > MOST) fail("usage: clients PORT COUNT SECONDS");
+    static unsigned char reply[MOST][LONGEST];
+    static unsigned got[MOST], due[MOST], number[MOST];
+    if (argc != 5 || atoi(argv[2]) > MOST) fail("usage: clients PORT COUNT SECONDS VARY");
+    vary = atoi(argv[4]);
     struct sockaddr_in server = {AF_INET, htons(atoi(argv[1])), {htonl(INADDR_LOOPBACK)}, {0}};
     int count = atoi(argv[2]), on = 1;
     for (int i = 0; i < count; i++) {
@@ -43,20 +48,20 @@ int main(int argc, char **argv) {
     }
     long replies = 0;
     double began = now();
-    for (int i = 0; i < count; i++) ask(polled[i].fd, i, 0);
+    for (int i = 0; i < count; i++) due[i] = ask(polled[i].fd, i, 0);
     while (now() - began < atof(argv[3])) {
         if (poll(polled, count, 5000) <= 0) fail("no reply");
         for (int i = 0; i < count; i++) {
             if (!polled[i].revents) continue;
-            ssize_t size = read(polled[i].fd, reply[i] + got[i], REPLY - got[i]);
+            ssize_t size = read(polled[i].fd, reply[i] + got[i], due[i] - got[i]);
             if (size <= 0) fail("closed");
             got[i] += size;
-            unsigned char head[9] = {number[i] >> 8, number[i], 0, 0, 0, REPLY - 6, 1, 3, 200};
+            unsigned char head[9] = {number[i] >> 8, number[i], 0, 0, 0, due[i] - 6, 1, 3, due[i] - HEAD};
             if (got[i] >= sizeof head && memcmp(reply[i], head, sizeof head)) fail("wrong reply");
-            if (got[i] < REPLY) continue;
+            if (got[i] < due[i]) continue;
             got[i] = 0;
             replies++;
-            ask(polled[i].fd, i, ++number[i]);
+            due[i] = ask(polled[i].fd, i, ++number[i]);
         }
     }
     printf("%.0f\n", replies / (now() - began));
