@@ -1,3 +1,3 @@
 """The release number, for packaging and for every output that reports it."""
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"

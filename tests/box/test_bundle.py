@@ -16,7 +16,7 @@ async def test_it_installs_collects_and_upgrades_keeping_the_site_and_the_store(
     bundle, root = bundle_for(), tmp_path / "box"
     command, site = await install_and_collect(bundle, tmp_path, PYTHON)
     store, first = root / "var/lib/wellgate/wellgate.db", command.resolve()
-    site.write_text(site.read_text().replace('"web" = {', '"web" = { "password" = "${WEB_PASSWORD}",'))
+    site.write_text(site.read_text().replace("web = {", 'web = { "password" = "${WEB_PASSWORD}",'))
     kept = site.read_bytes(), store.read_bytes()
 
     refused = await install(bundle, root, PYTHON=PYTHON)
