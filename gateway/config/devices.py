@@ -79,6 +79,7 @@ class DeviceResolver:
             archives=tuple(dict.fromkeys(self._dialect.logs if table.archives is None else table.archives)),
             archive_poll=table.archive_poll,
             acknowledge_events=table.acknowledge_events,
+            checks=table.checks,
             max_clock_drift=table.max_clock_drift,
             keep_clock=table.keep_clock,
             writable=writable,

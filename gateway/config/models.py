@@ -29,7 +29,18 @@ def _points(value: object) -> str | tuple[str | int, ...]:
 
 Reference = Annotated[str | int, PlainValidator(_reference)]
 _UNQUOTED = BeforeValidator(lambda value: int(value) if str(value).isdecimal() else value)
+CHECKS = ("daily_total", "missing_period", "overlap", "frozen", "flow_time", "impossible")
 _BARE_POINT = BeforeValidator(lambda value: value if isinstance(value, dict) else {"point": value})
+
+
+def _checks(value: object) -> tuple[str, ...]:
+    if isinstance(value, bool):
+        return CHECKS if value else ()
+    names = [str(name).strip().lower() for name in (value if isinstance(value, list | tuple) else [value])]
+    for name in names:
+        if name not in CHECKS:
+            raise ValueError(f"no check {quote(name)}; give true, false or a list of: {', '.join(CHECKS)}")
+    return tuple(name for name in CHECKS if name in names)
 
 
 class WritableEntry(Settings):
@@ -82,6 +93,7 @@ class DeviceTable(Settings):
     ] = None
     archive_poll: Seconds = 300.0
     acknowledge_events: bool = False
+    checks: Annotated[tuple[str, ...], PlainValidator(_checks)] = CHECKS
     max_clock_drift: Seconds = 300.0
     keep_clock: bool = False
     writable: Annotated[tuple[Annotated[WritableEntry, _BARE_POINT], ...], ONE_OR_MANY] = ()

@@ -58,6 +58,8 @@ class Device:
     archives: tuple[str, ...]
     archive_poll: float
     acknowledge_events: bool
+    checks: tuple[str, ...]
+    """The record checks to make."""
     max_clock_drift: float
     keep_clock: bool
     writable: Mapping[Point, Limits]
