@@ -2,19 +2,18 @@
 
 import os
 import re
-import zoneinfo
 from dataclasses import dataclass
-from datetime import timedelta, timezone, tzinfo
+from datetime import tzinfo
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, SecretStr, ValidationInfo
 
 from gateway.inputs.endpoints import Endpoint, parse_endpoint
-from gateway.inputs.errors import quote, suggest
+from gateway.inputs.errors import quote
+from gateway.inputs.zones import parse_zone as parse_zone
 
 _LONGEST_NAME = 64
-_OFFSET = re.compile(r"(?:UTC|GMT)?([-+\u2212])(\d{1,2})(?::?([0-5]\d))?", re.IGNORECASE)
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
@@ -25,25 +24,6 @@ class Origin:
     folder: Path
     secrets: bool
     """False when no output will start, so passwords and key files need not be at hand."""
-
-
-def parse_zone(value: object) -> tzinfo:
-    """From a name such as "America/Chicago", in any case, or an offset such as "-06:00"."""
-    text = str(value).strip()
-    if match := _OFFSET.fullmatch(text):
-        offset = timedelta(hours=int(match[2]), minutes=int(match[3] or 0))
-        if offset > timedelta(hours=14):
-            raise ValueError(f"{quote(text)} is more than 14 hours from UTC; check the offset")
-        return timezone(offset if match[1] == "+" else -offset)
-    try:
-        return zoneinfo.ZoneInfo(text)
-    except (KeyError, ValueError, OSError):
-        zones = {zone.lower(): zone for zone in sorted(zoneinfo.available_timezones())}
-    if text.lower() in zones:
-        return zoneinfo.ZoneInfo(zones[text.lower()])
-    by_city = [zone for key, zone in zones.items() if key.endswith(f"/{text.lower()}")]
-    hint = suggest(text, by_city or zones.values())
-    raise ValueError(f'unknown time zone {quote(text)}; {hint} (an offset such as "-06:00" also works)')
 
 
 def check_name(name: str) -> str:

@@ -7,6 +7,7 @@ import codecs
 import csv
 import difflib
 import io
+import os
 import re
 import tomllib
 import unicodedata
@@ -17,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from gateway.inputs.errors import InputError, quote
+from gateway.inputs.toml_mistakes import explain
 
 LARGEST_FILE = 2 * 1024 * 1024
 _MARKS = (
@@ -47,7 +49,9 @@ def read_text(path: Path) -> str:
             data = file.read(LARGEST_FILE + 1)
     except (OSError, ValueError) as error:
         reason = getattr(error, "strerror", None) or error
-        raise InputError(f"{path}: cannot read the file ({reason}); check the path") from None
+        raise InputError(
+            f"{path}: cannot read the file ({reason}); check the path{rename_hint(path)}"
+        ) from None
     if len(data) > LARGEST_FILE:
         raise InputError(f"{path}: larger than the limit of {LARGEST_FILE >> 20} MiB; is it the right file?")
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -80,23 +84,26 @@ def read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(f"{path}: not valid TOML: {error}{_toml_hint(text, str(error))}") from None
+        raise InputError(f"{path}: not valid TOML at {explain(text, str(error))}") from None
 
 
-def _toml_hint(text: str, message: str) -> str:
-    place = re.search(r"line (\d+)", message)
-    line = text.split("\n")[int(place[1]) - 1 if place else -1]
-    if re.search("[\u201c\u201d\u2018\u2019]", line):
-        return '; replace the curly quotes with straight ones (")'
-    if "\u00a0" in line:
-        return "; replace the non-breaking space with a plain one"
-    if "\\" in line:
-        return "; write a path with forward slashes, or in 'single quotes'"
-    if re.search(r"=\s*\d+,\d", line):
-        return "; write decimals with a point, as in 1.5"
-    if re.search(r"=\s*(True|False|TRUE|FALSE)", line):
-        return "; write true and false in lower case"
-    return "; put text in quotes" if "Invalid value" in message else ""
+def misnamed(path: Path) -> list[str]:
+    """Files beside it that were likely meant to be it: Points.csv, points.csv.txt or points.xlsx."""
+    stem = path.stem.lower()
+    copy = re.compile(rf"{re.escape(stem)}( ?\(\d+\)| - copy)?\s*(\.(csv|toml|txt|tsv|xlsx?|ods))*\s*")
+    try:
+        names = sorted(each.name for each in path.parent.iterdir() if each.is_file())
+    except (OSError, ValueError):
+        return []
+    slips = difflib.get_close_matches(path.name, names, cutoff=0.9)
+    slips = [name for name in slips if name.endswith(path.suffix) and not re.search(r"\d", name)]
+    return [name for name in names if name != path.name and (copy.fullmatch(name.lower()) or name in slips)]
+
+
+def rename_hint(path: Path) -> str:
+    """For the end of a message about a missing file. Empty when nothing beside it looks like it."""
+    near = [] if os.path.exists(path) else misnamed(path)
+    return f" (the folder has {quote(near[0])}; save that as {path.name})" if near else ""
 
 
 @dataclass(frozen=True, slots=True)
