@@ -1,6 +1,8 @@
 """`wellgate set-composition`: write a whole gas analysis to a meter that takes it only whole."""
 
 import asyncio
+import re
+from pathlib import Path
 
 import click
 
@@ -12,7 +14,7 @@ from gateway.field.meter.meter import Meter
 from gateway.field.writes.guards import whole_in_use
 from gateway.field.writes.sender import Sender
 from gateway.inputs.errors import InputError, quote, suggest
-from gateway.inputs.files import decimal_number
+from gateway.inputs.gas_analysis import Analysis, read_analysis
 from gateway.profiles import composition, values
 from gateway.profiles.points import Point
 from gateway.profiles.writing import Changes
@@ -20,21 +22,55 @@ from gateway.profiles.writing import Changes
 _LOOK_AGAIN, _LONGEST_WAIT = 5.0, 180.0
 
 
+def _portions(_context: click.Context, _option: click.Parameter, text: str) -> list[float]:
+    parts = re.split(r"\s*[/:,-]\s*", text.strip())
+    numbers = [float(part) for part in parts if re.fullmatch(r"\d{1,3}(\.\d+)?", part)]
+    if len(numbers) < len(parts) or abs(sum(numbers) - 100) > 0.01:
+        raise click.BadParameter("give percentages that add up to 100, as in 60/30/10")
+    return [number / sum(numbers) for number in numbers]
+
+
 @click.command("set-composition")
 @target_options
-@click.argument("parts", metavar="COMPONENT=SHARE...", nargs=-1, required=True)
+@click.argument("parts", metavar="LAB.csv|COMPONENT=SHARE...", nargs=-1, required=True)
+@click.option("--column", help="With a file: the heading of the column to take, if several could be it.")
+@click.option(
+    "--plus-split",
+    default="100",
+    callback=_portions,
+    help="How to share out a sum such as C6+, in percent from its lightest component up, as in 60/30/10.  "
+    "[default: all to the lightest]",
+)
 @click.option("--well", type=click.IntRange(1), default=1, show_default=True, help="Whose composition.")
 @click.option("--wait", is_flag=True, help="Stay until the meter has taken or rejected it: about 70 s.")
 @yes_option
-def set_composition(target: Target, parts: tuple[str, ...], well: int, wait: bool, yes: bool) -> None:
-    """Write a Hawk's gas composition, as mole fractions or mole percent. A component left out is zero."""
+def set_composition(
+    target: Target,
+    parts: tuple[str, ...],
+    column: str | None,
+    plus_split: list[float],
+    well: int,
+    wait: bool,
+    yes: bool,
+) -> None:
+    """Write a Hawk's gas composition, from a lab's CSV file or from the command line.
+
+    Give mole fractions or mole percent. A component left out is zero.
+    """
     device = target.device
     gases = composition.compositions(device.profile, device.dialect)
     if not gases:
         raise InputError(f"{device.profile.name} has no composition to write as a set; see `wellgate write`")
     if well > len(gases):
         raise InputError(f"--well: {device.profile.name} has wells 1 to {len(gases)}")
-    gas, shares = gases[well - 1], _shares(parts, device.dialect.composition)
+    analysis = Analysis(device.dialect.composition, plus_split)
+    if len(parts) == 1 and ("=" not in parts[0] or Path(parts[0]).suffix.lower() == ".csv"):
+        read_analysis(Path(parts[0]), analysis, column)
+    else:
+        _add_typed(parts, analysis)
+    for note in analysis.notes:
+        click.echo(f"note: {shown(note)}")
+    gas, shares = gases[well - 1], list(analysis.shares().values())
     given = composition.whole_of(shares)
     if given is None:
         raise InputError(f"the parts add up to {sum(shares):.5g}; they must be within 2% of 1, or of 100")
@@ -53,21 +89,16 @@ def set_composition(target: Target, parts: tuple[str, ...], well: int, wait: boo
     change(target, propose, carry_out, yes=yes)
 
 
-def _shares(parts: tuple[str, ...], components: tuple[str, ...]) -> list[float]:
-    given: dict[str, float] = {}
+def _add_typed(parts: tuple[str, ...], analysis: Analysis) -> None:
     for name, text in assignments(parts):
-        component = name.strip().lower()
-        if component not in components:
-            raise InputError(f"no component {quote(name)}; {suggest(component, components)}")
-        if component in given:
-            raise InputError(f"{component} is given twice; keep one")
+        if analysis.component(name) is None:
+            raise InputError(f"no component {quote(name)}; {suggest(name, analysis.components)}")
+        if not text.strip():
+            raise InputError(f"{name} has no share; give one, as in {name}=0.5")
         try:
-            given[component] = decimal_number(text)
+            analysis.add(name, text.strip())
         except ValueError as error:
-            raise InputError(f"{component}: {error}") from None
-        if given[component] < 0:
-            raise InputError(f"{component}: a share cannot be negative")
-    return [given.get(component, 0.0) for component in components]
+            raise InputError(str(error)) from None
 
 
 async def _report(meter: Meter, flag: Point, patience: float) -> None:
