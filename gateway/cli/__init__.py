@@ -42,6 +42,13 @@ class _Commands(click.Group):
         commands = (value for value in vars(module).values() if isinstance(value, click.Command))
         return next(command for command in commands if command.name == cmd_name)
 
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """Each command's whole first paragraph, wrapped, where click would cut it at the line's end."""
+        commands = filter(None, (self.get_command(ctx, name) for name in _COMMANDS))
+        rows = [(each.name or "", " ".join((each.help or "").split("\n\n")[0].split())) for each in commands]
+        with formatter.section("Commands"):
+            formatter.write_dl(rows)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)

@@ -20,7 +20,6 @@ def describe_hosts(site: Site) -> Iterator[str]:
         for device in devices:
             if device.event_hosts:
                 yield f"  events of {device.name}: {_who_owns_events(device)}"
-        yield ""
 
 
 def host_warnings(site: Site) -> Iterator[str]:

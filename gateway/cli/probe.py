@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 from gateway.cli.common import start_logging, trace_option
+from gateway.cli.target import port_cure
 from gateway.config.line import LineSettings
 from gateway.field.probe.plan import Sweep, describe, plan_sweeps
 from gateway.field.probe.report import MeterReport, Report
@@ -18,7 +19,7 @@ from gateway.field.probe.site_file import port_remark, write_site
 from gateway.field.probe.survey import Survey
 from gateway.inputs.errors import InputError, validate
 from gateway.wire import telnet
-from gateway.wire.errors import LinkDown, PortBusy
+from gateway.wire.errors import LinkDown
 
 _ADDRESSES = range(1, 256)
 
@@ -48,8 +49,11 @@ def _addresses(_context: click.Context, _option: click.Parameter, text: str) -> 
     show_default=True,
     help="Seconds to wait at each address. Raise it for a radio.",
 )
+@click.option(
+    "--evidence", is_flag=True, help="Put all the evidence for each finding in the file's comments."
+)
 @trace_option
-def probe(addresses: list[int], wait: float, trace: bool, **options: Any) -> None:
+def probe(addresses: list[int], wait: float, evidence: bool, trace: bool, **options: Any) -> None:
     """Find the meters on PORT, and print a site file for them. It only reads.
 
     PORT is a serial port, or socket://HOST:PORT for a terminal server. Ctrl-C prints what was found so far.
@@ -68,11 +72,11 @@ def probe(addresses: list[int], wait: float, trace: bool, **options: Any) -> Non
             display.say("interrupted")
         except LinkDown as error:
             if not survey.report.identified:
-                raise click.ClickException(f"{error}; {_port_cure(error)}") from None
+                raise click.ClickException(f"{error}; {port_cure(error, given)}") from None
             display.say(str(error))
     if not survey.report.identified:
         raise click.ClickException("\n  - ".join(_what_to_try(survey.report, given, addresses)))
-    click.echo(write_site(survey.report), nl=False)
+    click.echo(write_site(survey.report, evidence=evidence), nl=False)
 
 
 def _given_line(keys: dict[str, Any], wait: float) -> LineSettings:
@@ -91,12 +95,6 @@ def _forecast(sweeps: Sequence[Sweep], addresses: Sequence[int]) -> str:
     longest = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.1f} minutes"
     settings = len({sweep.line for sweep in sweeps})
     return f"trying {settings} line setting(s) and {len(addresses)} address(es): {longest} if nothing answers"
-
-
-def _port_cure(error: LinkDown) -> str:
-    if isinstance(error, PortBusy):
-        return "stop it first: two masters cannot share a line"
-    return "check the port's name, the cable, and this user's right to the port"
 
 
 def _what_to_try(report: Report, given: LineSettings, addresses: Sequence[int]) -> Iterator[str]:

@@ -11,14 +11,16 @@ from typing import Any, TypeVar
 import click
 
 from gateway.cli.common import print_frame, start_logging, trace_option
+from gateway.config.line import LineSettings
 from gateway.config.load import build_site, load_site
 from gateway.config.site import Device, Site
 from gateway.field.meter.identity import Mismatch
 from gateway.field.meter.meter import Meter
 from gateway.field.meter.session import open_meter
 from gateway.inputs.errors import InputError
+from gateway.inputs.ports import existing_ports, port_mistake
 from gateway.profiles.loader import builtin_names, load_profile
-from gateway.wire.errors import PortBusy, Silence
+from gateway.wire.errors import LinkDown, PortBusy, Silence
 
 _T = TypeVar("_T")
 _LINE_KEYS = ("baud", "format", "framing", "timeout", "echo", "duty_cycle")
@@ -65,11 +67,24 @@ class Target:
             raise click.ClickException(
                 f"{error}; stop it first, or read through it with `wellgate peek`"
             ) from None
+        except LinkDown as error:
+            raise click.ClickException(f"{error}; {port_cure(error, self.device.line)}") from None
         except Mismatch as error:
             raise click.ClickException(f"{error}; {error.cure}") from None
         except Silence as error:
             cure = "check the wiring and the line's settings, or find them with `wellgate probe`"
             raise click.ClickException(f"address {self.device.address}: {error}; {cure}") from None
+
+
+def port_cure(error: LinkDown, line: LineSettings) -> str:
+    """What to do about a port that cannot be opened."""
+    if isinstance(error, PortBusy):
+        return "stop it first: two masters cannot share a line"
+    if line.server:
+        return "check the terminal server's address and port, and the network"
+    if mistake := port_mistake(line.port):
+        return f"{line.port} {mistake}\n{existing_ports()}"
+    return f"check the port's name, the cable, and this user's right to the port\n{existing_ports()}"
 
 
 def target_options(command: Callable[..., None]) -> Callable[..., None]:

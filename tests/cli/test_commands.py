@@ -6,8 +6,10 @@ import re
 import socket
 
 import pytest
+from click.testing import CliRunner
 
 import gateway
+from gateway.cli import main
 from gateway.simulator import PtyServer, SimulatedLine
 from tests.support.programs import WELLGATE, mbpoll, started, to_toml, wellgate
 from tests.support.rig import free_port, meter, site_document, until
@@ -53,10 +55,31 @@ async def test_run_serves_one_line_while_anothers_port_is_missing_and_stops_clea
 
 
 async def test_check_prints_the_plan_and_the_load(site):
-    result = await wellgate("check", site)
+    result = await wellgate("check", site, "--plan")
     assert result.returncode == 0
     assert re.search(r"live 5 s +7001-7009 .* 36 +75\n", result.stdout)
     assert re.search(r"load on line bus: \d\.\d%", result.stdout)
+
+
+def test_check_gives_its_verdict_first_and_one_line_for_each_line_and_meter(tmp_path):
+    site = tmp_path / "site.toml"
+    site.write_text(to_toml(site_document([meter(), meter("hawk-enron", 2)], "COM3", modbus=[{}])))
+    result = CliRunner().invoke(main, ["check", str(site)])
+    verdict, line, *meters = result.stdout.splitlines()
+    assert (result.exit_code, verdict) == (0, f"{site} is valid: 2 device(s) on 1 line(s), with 1 warning(s)")
+    assert re.fullmatch(r"line bus: COM3 \(not on this computer now\), \d+ 8N1 RTU, load [\d.]+%", line)
+    assert [text.split(",")[0] for text in meters] == [
+        "  device m1: totalflow-6400",
+        "  device m2: hawk-enron",
+    ]
+    assert result.stderr.startswith("warning: line bus: port 'COM3' is a name from Windows")
+
+
+@pytest.mark.parametrize("width", [50, 80])
+def test_help_cuts_no_description_short(width):
+    shown = "".join(CliRunner().invoke(main, ["--help"], terminal_width=width).output.split())
+    for name in main.list_commands(None):
+        assert name + "".join(main.get_command(None, name).help.split("\n\n")[0].split()) in shown
 
 
 @pytest.mark.parametrize("command", ["check", "run"])

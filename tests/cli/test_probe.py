@@ -129,8 +129,8 @@ async def test_a_port_that_a_gateway_holds(tmp_path, link):
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
-        (["--addresses", "0-5"], 2, "give addresses 1 to 255"),
-        (["--addresses", "9-1"], 2, "give addresses 1 to 255"),
+        (["--addresses", "0-5"], 2, "give addresses from 1 to 255"),
+        (["--addresses", "9-1"], 2, "give addresses from 1 to 255"),
         (["--format", "9X1"], 2, "--format: '9X1' is not data bits"),
         (["--timeout", "nan"], 2, "give seconds"),
         (["--format", "7e1"], 1, "No such file or directory; check the port's name"),
@@ -140,3 +140,13 @@ def test_mistakes(tmp_path, arguments, status, message):
     result = CliRunner().invoke(main, ["probe", str(tmp_path / "none"), *arguments])
     assert (result.exit_code, result.stdout) == (status, "")
     assert message in result.stderr
+
+
+@pytest.mark.parametrize("command", [["probe"], ["read", "--profile", "hawk-enron"]])
+def test_a_port_that_cannot_be_opened_lists_those_that_exist(tmp_path, monkeypatch, command):
+    (tmp_path / "usb-FTDI").symlink_to("/dev/ttyUSB7")
+    monkeypatch.setattr("gateway.inputs.ports._BY_ID", tmp_path)
+    result = CliRunner().invoke(main, [*command, "COM3"])
+    assert result.exit_code == 1
+    assert "COM3 is a name from Windows" in result.stderr
+    assert f"/dev/ttyUSB7 ({tmp_path}/usb-FTDI)" in result.stderr

@@ -6,9 +6,9 @@ import time
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta, timezone
 
-from gateway.config.fields import parse_zone
 from gateway.field.probe.channel import ProbeChannel
 from gateway.field.probe.report import MeterReport
+from gateway.inputs.zones import parse_zone
 from gateway.profiles import clocks, times
 from gateway.profiles.addressing import Addressing
 from gateway.profiles.points import Format
@@ -69,6 +69,7 @@ async def suggest_zone(
     if clock is None:
         report.unsure.append("its clock cannot be read; set timezone to the zone that the meter keeps")
         return times.to_local(time.time(), UTC)
+    report.clock = clock.local
     reads = f"its clock reads {clock.local} when this computer has {times.iso_utc(int(clock.now))}"
     if not clock.in_some_zone:
         report.unsure.append(f"{reads}, which no zone explains; set the clock that is wrong, and timezone")
@@ -85,8 +86,7 @@ async def suggest_zone(
         cure = f"{named} fits, but check the name" if named else "if its zone has that, name the zone"
         report.unsure.append(f"it is set to follow daylight saving; {cure}")
         return clock.local + timedelta(hours=bool(saving))
-    if not clock.standard and (named := _zone_for(clock, None)):
-        report.evidence.append(f"if its clock is moved for daylight saving, use a zone such as {named}")
+    report.saving_zone = None if clock.standard else _zone_for(clock, None)
     return clock.local
 
 

@@ -150,6 +150,7 @@ class LogTester:
 
     def _describe(self, archive: str, fit: Fit, changed: dict[str, Any], report: MeterReport) -> None:
         newest = fit.records[0]
+        report.newest[archive] = newest.local_time
         stamps = ", ".join(str(record.local_time) for record in fit.records)
         verdict = f"with the {', '.join(changed)} below" if changed else "as the profile assumes"
         volume = f"; the newest has volume {newest.fields['volume']}" if "volume" in newest.fields else ""

@@ -1,6 +1,7 @@
 """What a probe has learned so far. It is filled in as it goes, so an interrupted probe still has a result."""
 
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import Any
 
 from gateway.config.line import LineSettings
@@ -20,6 +21,13 @@ class MeterReport:
     """None for all that the profile has."""
     dialect: dict[str, Any] = field(default_factory=dict)
     """Overrides, shaped as `[device.dialect]` takes them."""
+    saving_zone: str | None = None
+    """The zone that fits, should `zone` be an offset and the clock be moved for daylight saving."""
+    said: dict[str, object] = field(default_factory=dict)
+    """What it says of itself, by point."""
+    clock: datetime | None = None
+    newest: dict[str, datetime | None] = field(default_factory=dict)
+    """The stamp of the newest record, for each log that was decoded."""
     evidence: list[str] = field(default_factory=list)
     unsure: list[str] = field(default_factory=list)
     finished: bool = False

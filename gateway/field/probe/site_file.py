@@ -1,4 +1,4 @@
-"""A probe's report as a site file, with the evidence in its comments."""
+"""A probe's report as a site file, with what was found and what is unsure in its comments."""
 
 import json
 import math
@@ -18,8 +18,8 @@ _MARGIN = 3
 """The timeout is this many times what the slowest meter takes."""
 
 
-def write_site(report: Report) -> str:
-    """For a report with at least one identified meter."""
+def write_site(report: Report, *, evidence: bool = False) -> str:
+    """For a report with at least one identified meter. `evidence` gives all of it, in place of a summary."""
     assert report.line
     zones = Counter(meter.zone for meter in report.identified if meter.zone)
     zone = zones.most_common(1)[0][0] if zones else "UTC"
@@ -27,14 +27,16 @@ def write_site(report: Report) -> str:
         *_comment("Written by `wellgate probe`. Read each line marked UNSURE, then run `wellgate check`."),
         *([] if report.finished else _comment("UNSURE: the probe was cut short; there may be more meters.")),
         *_comment("Choose the names of the site and the devices now: topics and stored records go by them."),
-        *_keys({"site": "my-site", "timezone": zone}),
+        *_keys({"site": "my-site"}),
+        *_offset_doubt(zone, report.identified),
+        *_keys({"timezone": zone}),
         'data_dir = "data"  # "/var/lib/wellgate" under systemd, "/data" in the container',
         "",
         *_line(report, report.line),
     ]
     ids = Counter(meter.meter_id for meter in report.meters)
     for meter in sorted(report.meters, key=lambda meter: meter.address):
-        lines += ["", *_device(meter, zone, shares_id=ids[meter.meter_id] > 1)]
+        lines += ["", *_device(meter, zone, evidence, shares_id=ids[meter.meter_id] > 1)]
     lines += [
         "",
         *_comment('For a PLC on another machine, listen on "0.0.0.0:5020" and add allow = ["its address"].'),
@@ -69,10 +71,33 @@ def _line(report: Report, line: LineSettings) -> Iterator[str]:
     yield from _keys(keys)
 
 
-def _device(meter: MeterReport, zone: str, *, shares_id: bool) -> Iterator[str]:
+def _offset_doubt(zone: str, meters: list[MeterReport]) -> list[str]:
+    """One reading of a clock cannot show whether someone moves it in spring and autumn."""
+    if zone != "UTC" and zone[0] not in "+-":
+        return []
+    named = next((meter.saving_zone for meter in meters if meter.zone == zone and meter.saving_zone), None)
+    example = f', such as "{named}"' if named else ""
+    return _comment(
+        f"UNSURE: {zone} is a fixed offset from UTC, right only for a clock that stays the same all year. "
+        f"If the meter's clock is moved for daylight saving, write the zone's name{example}."
+    )
+
+
+def _summary(meter: MeterReport) -> Iterator[str]:
+    """What a technician can compare with the meter's own display."""
+    keys = ("meter_id", "location", "meter_type", "software_revision")
+    if said := [f"{key.replace('_', ' ')} {meter.said[key]!a}" for key in keys if meter.said.get(key)]:
+        yield ", ".join(said)
+    if meter.clock:
+        yield f"its clock read {meter.clock}"
+    if stamps := [f"{log} {stamp:%Y-%m-%d %H:%M}" for log, stamp in meter.newest.items() if stamp]:
+        yield f"newest records: {', '.join(stamps)}"
+
+
+def _device(meter: MeterReport, zone: str, evidence: bool, *, shares_id: bool) -> Iterator[str]:
     yield from _comment(f"Address {meter.address}: {meter.profile.title if meter.profile else 'left out'}")
-    for evidence in meter.evidence:
-        yield from _comment(f"- {evidence}")
+    for finding in meter.evidence if evidence else _summary(meter):
+        yield from _comment(f"- {finding}")
     for remark in (
         *meter.unsure,
         *(
@@ -87,6 +112,8 @@ def _device(meter: MeterReport, zone: str, *, shares_id: bool) -> Iterator[str]:
     meter_id = meter.meter_id if meter.meter_id and meter.meter_id.isprintable() else None
     if meter_id and shares_id:
         yield from _comment("another meter has the same id, so a swap would go unseen; give each its own")
+    if meter.zone and meter.zone != zone:
+        yield from _offset_doubt(meter.zone, [meter])
     yield "[[device]]"
     yield from _keys(
         {

@@ -138,6 +138,7 @@ async def _describe(
             with contextlib.suppress(ValueError):
                 said[point.name] = values.decode(point, raw, UTC, 0)
     report.meter_id = str(said.get("meter_id") or "") or None
+    report.said = dict(said)
     if said:
         report.evidence.append(", ".join(f"{name} {value!a}" for name, value in said.items()))
     if "meter_type" in profile.points and said.get("meter_type") not in ("orifice", "turbine"):
