@@ -122,8 +122,10 @@ class SequenceCollector:
         misses, unread = 0, at
         while unread > 0 and (anchor := recorder.cursor.anchor):
             # After a miss the read takes in the anchor too, and so survives one more shift.
-            first, batch = await self._read_down_from(unread - (0 if misses and self._most > 1 else 1))
-            fresh = _following(anchor, batch, twins=self._twins)
+            # So does a read of events: a shift could hide the first of several that bear one number.
+            overlaps = (misses > 0 or self._twins) and self._most > 1
+            first, batch = await self._read_down_from(unread - (not overlaps))
+            fresh = _following(anchor, batch, among_twins=self._twins and overlaps)
             if fresh is None and (now := await self._find(anchor, at)) != at:
                 if now is None or misses >= _MOST_MISSES:
                     raise LogChanged
@@ -194,9 +196,12 @@ class SequenceCollector:
         return min(await self._source.depth(), (min(others, default=_MODULUS) - base) // self._step)
 
 
-def _following(anchor: Mark, batch: list[Found], *, twins: bool) -> list[Found] | None:
+def _following(anchor: Mark, batch: list[Found], *, among_twins: bool) -> list[Found] | None:
     """The part of a batch that comes straight after the anchor. None when that cannot be told."""
     raws = [each.raw.hex() for each in batch]
-    if anchor.raw in raws[:-1] and not twins:
+    if among_twins:
+        alone = len(batch) > 1 and raws[0] == anchor.raw and batch[1].sequence != anchor.sequence
+        return batch[1:] if alone else None
+    if anchor.raw in raws[:-1]:
         return batch[raws.index(anchor.raw) + 1 :]
     return batch if batch and _ahead(batch[0].sequence, anchor.sequence) == 1 else None

@@ -1,0 +1,27 @@
+"""Events that bear one number, in a log that moves along while it is read."""
+
+import pytest
+
+from tests.support.archives import address_of, before_answering, collect, raws
+from tests.support.rig import meter
+from tests.support.virtual import virtual
+
+
+@pytest.mark.parametrize("at_read", range(1, 20))
+@virtual
+async def test_none_is_missed_whenever_another_event_is_logged(tmp_path, at_read):
+    simulated, reads = meter(), []
+    for number in range(2):
+        simulated.log_event(new=number)
+    simulated.repeat_event()
+    simulated.repeat_event()
+
+    def log_one(pdu):
+        if address_of(pdu) > 12000:
+            reads.append(pdu)
+            if len(reads) == at_read:
+                simulated.log_event(new=9)
+
+    before_answering(simulated, log_one)
+    await collect(tmp_path, simulated, ["events"])
+    assert raws(tmp_path, "events") == simulated.logged("events")
