@@ -13,7 +13,7 @@ import click
 
 from gateway.cli.common import site_argument
 from gateway.cli.omissions import omissions
-from gateway.cli.selection import TOPICS, Selection, selection_options
+from gateway.cli.selection import TOPICS, Selection, check_output, selection_options
 from gateway.inputs.errors import InputError
 from gateway.store import open_damaged, open_reader
 from gateway.store.records_csv import csv_lines
@@ -78,11 +78,8 @@ def export(
 
 @contextlib.contextmanager
 def _opened(output: Path | None, selection: Selection) -> Iterator[TextIO]:
-    site = selection.site
-    if output and (
-        output.resolve() == site.path.resolve() or output.name.startswith(("wellgate.db", "wellgate.lock"))
-    ):
-        raise InputError(f"--output: {output} is one of the gateway's own files; choose another name")
+    if output:
+        check_output(output, selection.site)
     try:
         if output:
             with output.open("w", encoding="utf-8", newline="") as file:

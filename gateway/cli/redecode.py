@@ -10,9 +10,10 @@ import click
 from gateway.cli.changing import who, yes_option
 from gateway.cli.common import shown, site_argument
 from gateway.cli.selection import Selection, selection_options
-from gateway.config.site import Device
+from gateway.config.site import Device, Site
 from gateway.field.archives.corrections import Corrector, Plan
 from gateway.field.archives.cursor import Cursor
+from gateway.measurement.review import check_now
 from gateway.runtime.clock import BoxClock
 from gateway.store import Reader, Revision, open_reader, open_writer
 from gateway.store.records import Record
@@ -42,19 +43,19 @@ def redecode(
         if plan.revisions:
             changing.append((device, range_))
             if yes:
-                _apply(site.data_dir, device, range_, plan)
+                _apply(site, device, range_, plan)
         del plan
     if changing and not yes:
         if not click.confirm("Make these changes?"):
             raise click.ClickException("nothing was changed")
         for device, range_ in changing:
-            _apply(site.data_dir, device, range_, None)
+            _apply(site, device, range_, None)
     if changing:
         click.echo("If a gateway is still running with the old settings, reload it and run this again.")
 
 
-def _apply(folder: Path, device: Device, range_: _Range, plan: Plan | None) -> None:
-    with open_writer(folder) as writer:
+def _apply(site: Site, device: Device, range_: _Range, plan: Plan | None) -> None:
+    with open_writer(site.data_dir) as writer:
         for _ in range(_TRIES):
             plan = plan or _plan(writer, device, range_)
             try:
@@ -63,6 +64,9 @@ def _apply(folder: Path, device: Device, range_: _Range, plan: Plan | None) -> N
                 plan = None
             else:
                 click.echo(f"{device.name}: {len(plan.revisions)} changed, and queued to be sent")
+                made, withdrawn = check_now(writer, device)
+                if made or withdrawn:
+                    click.echo(f"{device.name}: checked again: {made} findings made, {withdrawn} retracted")
                 return
     raise click.ClickException(f"{device.name}: its records keep changing; stop the gateway first")
 

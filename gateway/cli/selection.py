@@ -13,9 +13,9 @@ from gateway.config.site import Site
 from gateway.inputs.errors import InputError, quote
 from gateway.profiles.dialect import ARCHIVES
 from gateway.store import Reader
-from gateway.store.records import Gap, Write
+from gateway.store.records import Configuration, Finding, Gap, Write
 
-TOPICS = (*ARCHIVES, Gap.topic, Write.topic)
+TOPICS = (*ARCHIVES, Gap.topic, Write.topic, Finding.topic, Configuration.topic)
 
 
 def selection_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -58,6 +58,12 @@ class Selection:
         for name in self.devices:
             zone = zones.get(name, self.site.devices[0].zone)
             yield name, _seconds(self.since, zone), _seconds(self.until, zone)
+
+
+def check_output(output: Path, site: Site) -> None:
+    target = output.resolve()
+    if target == site.path.resolve() or target.name.startswith(("wellgate.db", "wellgate.lock")):
+        raise InputError(f"--output: {output} is one of the gateway's own files; choose another name")
 
 
 def _parse(option: str, text: str | None) -> datetime | None:

@@ -4,15 +4,17 @@ Every entry is checked against its checksum as it is read.
 """
 
 import json
+import math
 import sqlite3
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 from gateway.store import integrity
 from gateway.store.host_events import HostQueue
 from gateway.store.integrity import DAMAGED, Damaged, Sealed
-from gateway.store.records import Gap, Record, Write
+from gateway.store.records import Configuration, Finding, Gap, Record, Write
 from gateway.store.secrets import hidden
 
 _T = TypeVar("_T")
@@ -20,6 +22,7 @@ _PAGE = 500
 IN_RANGE = "(:since IS NULL OR time >= :since) AND (:until IS NULL OR time < :until)"
 ROW = "number, device, topic, id, CAST(body AS BLOB), CAST(origin AS BLOB), checksum"
 _OF_TOPIC = "device = :device AND topic = :topic"
+_TIMED = "device = ? AND topic = ? AND NOT retracted"
 _IS_RECORD = "+topic IN ('hourly', 'daily', 'events')"
 
 
@@ -76,6 +79,12 @@ class Row(NamedTuple):
     def write(self) -> Write:
         return self._parsed(lambda: Write.from_json(self.device, self.body))
 
+    def finding(self) -> Finding:
+        return self._parsed(lambda: Finding.from_json(self.device, self.body))
+
+    def configuration(self) -> Configuration:
+        return self._parsed(lambda: Configuration.from_json(self.device, self.body))
+
     def _parsed(self, parse: Callable[[], _T]) -> _T:
         try:
             return parse()
@@ -88,6 +97,15 @@ class Reader:
         self._db = connection
         self.damaged: dict[int, tuple[str, Sealed | None]] = {}
         """Rows that failed their checksum, by number: the id, and what the row held if that is known."""
+
+    @contextmanager
+    def unchanging(self) -> Iterator[None]:
+        """All that is read within it is of one moment, whatever a running gateway stores meanwhile."""
+        self._db.execute("BEGIN")
+        try:
+            yield
+        finally:
+            self._db.rollback()
 
     def outbox(self, after: int, limit: int) -> list[Message]:
         query = f"SELECT ticket, {ROW} FROM entries WHERE ticket > ? ORDER BY ticket LIMIT ?"
@@ -176,6 +194,43 @@ class Reader:
     def writes(self, device: str, limit: int) -> list[Write]:
         """Newest first."""
         return [row.write() for row in self._newest(device, Write.topic, limit)]
+
+    def findings(self, device: str, limit: int) -> list[Finding]:
+        """Those about the latest times first."""
+        return [row.finding() for row in self.before(device, Finding.topic, math.inf, limit)]
+
+    def configurations(self, device: str, limit: int) -> list[Configuration]:
+        """Newest first."""
+        return [row.configuration() for row in self._newest(device, Configuration.topic, limit)]
+
+    def during(self, device: str, topic: str, since: float, until: float, limit: int = -1) -> Iterator[Row]:
+        """In the order of their times. It takes no longer as the store grows."""
+        query = f"SELECT {ROW} FROM entries WHERE {_TIMED} AND time >= ? AND time < ? ORDER BY time LIMIT ?"
+        return self._rows(query, (device, topic, since, until, limit))
+
+    def before(self, device: str, topic: str, until: float, limit: int) -> list[Row]:
+        """The last few before a time, latest first."""
+        query = f"SELECT {ROW} FROM entries WHERE {_TIMED} AND time < ? ORDER BY time DESC LIMIT ?"
+        return list(self._rows(query, (device, topic, until, limit)))
+
+    def time_from(self, device: str, topic: str, since: float) -> float | None:
+        """The time of the first entry at or after a time."""
+        query = f"SELECT time FROM entries WHERE {_TIMED} AND time >= ? ORDER BY time LIMIT 1"
+        moment: float | None = self._one(query, device, topic, since)
+        return moment
+
+    def flagged_among(self, device: str, archive: str, first: int, last: int) -> Iterator[Row]:
+        """The flagged records between two row numbers, whatever their times."""
+        query = f"""SELECT {ROW} FROM entries WHERE unsettled AND device = ? AND topic = ?
+            AND number BETWEEN ? AND ? ORDER BY number"""
+        return self._rows(query, (device, archive, first, last))
+
+    def changed_times(self, device: str, after: int) -> tuple[float, float] | None:
+        """The first and last time of the hourly and daily records stored since a change number."""
+        query = """SELECT min(+time), max(+time) FROM entries
+            WHERE change > ? AND +device = ? AND +topic IN ('hourly', 'daily')"""
+        first, last = self._all(query, after, device)[0]
+        return None if first is None else (first, last)
 
     def between(
         self,

@@ -1,11 +1,11 @@
-"""What the store keeps for good: records, gaps and writes, each with its one JSON form.
+"""What the store keeps for good: records, gaps, writes, findings and configurations, each in one JSON form.
 
 The broker, `wellgate export` and the status page all show that form, and the store holds it.
 """
 
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
 from enum import StrEnum
@@ -231,6 +231,69 @@ class Write:
     def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
         asked = datetime.fromisoformat(body["time"]).timestamp()
         return cls(device, **{**body, "time": asked, "outcome": Outcome(body["outcome"])})
+
+
+@dataclass(frozen=True, slots=True)
+class Finding:
+    """What a check has found in a meter's records."""
+
+    topic: ClassVar[str] = "checks"
+
+    device: str
+    id: str
+    time: float
+    """The start of the period that it is about."""
+    check: str
+    records: Sequence[str]
+    detail: str
+    flag: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "time": iso_utc(self.time),
+            "check": self.check,
+            "records": list(self.records),
+            "detail": self.detail,
+        } | _given({"flag": self.flag})
+
+    @classmethod
+    def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
+        start = datetime.fromisoformat(body["time"]).timestamp()
+        return cls(
+            device, body["id"], start, body["check"], body["records"], body["detail"], body.get("flag")
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Configuration:
+    """All the settings that decide a meter's volume, at first contact or after a change."""
+
+    topic: ClassVar[str] = "configuration"
+
+    device: str
+    id: str
+    time: float
+    """When the gateway saw it."""
+    values: Mapping[str, Value]
+    units: Mapping[str, str]
+    changed: Sequence[str]
+    """Empty at first contact."""
+    flag: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return {
+            "id": self.id,
+            "time": iso_utc(self.time),
+            "values": dict(self.values),
+            "units": dict(self.units),
+            "changed": list(self.changed),
+        } | _given({"flag": self.flag})
+
+    @classmethod
+    def from_json(cls, device: str, body: Mapping[str, Any]) -> Self:
+        seen = datetime.fromisoformat(body["time"]).timestamp()
+        return cls(device, body["id"], seen, body["values"], body["units"], body["changed"], body.get("flag"))
 
 
 def finite(value: Value) -> Value:

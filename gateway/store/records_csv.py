@@ -1,9 +1,9 @@
-"""Records, gaps and writes as CSV that opens rightly in a spreadsheet."""
+"""Stored entries as CSV that opens rightly in a spreadsheet."""
 
 import csv
 import io
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from gateway.profiles.values import printable
@@ -17,16 +17,22 @@ _ADDED = ("value", "request", "secret", "replaced_at", "replaced_by", "meter_id"
 
 
 def csv_lines(
-    entries: Callable[[], Iterable[Mapping[str, Any]]], *, decimal_comma: bool = False
+    entries: Callable[[], Iterable[Mapping[str, Any]]],
+    *,
+    decimal_comma: bool = False,
+    first: Sequence[str] = (),
 ) -> Iterator[str]:
-    """From the JSON form of entries, which is gone through twice: first to learn the columns."""
+    """From the JSON form of entries, which is gone through twice: first to learn the columns.
+
+    The columns of `first` stand at the left, whether or not an entry has them.
+    """
     found: dict[str, None] = {}
     for entry in entries():
         found |= dict.fromkeys(_cells(entry))
     last = _LAST + _ADDED if "raw" in found else (*(n for n in _LAST if n != "flag"), *_ADDED, "flag")
     last = last if "id" in found else _LAST
     columns = [name for name in found if name not in last] + [name for name in last if name in found]
-    columns = columns or ["device", "time", "id"]
+    columns = list(dict.fromkeys([*first, *columns])) or ["device", "time", "id"]
     line = io.StringIO()
     writer = csv.writer(line, delimiter=";" if decimal_comma else ",")
 
@@ -44,7 +50,7 @@ def csv_lines(
 def _cells(entry: Mapping[str, Any]) -> dict[str, object]:
     cells: dict[str, object] = {}
     for key, value in entry.items():
-        if key == "fields":
+        if key in ("fields", "values"):
             cells |= {f"field_{name}" if name in entry else name: each for name, each in value.items()}
         elif key == "range":
             for side, edge in value.items():

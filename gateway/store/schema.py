@@ -59,6 +59,7 @@ ALTER TABLE entries ADD COLUMN retracted INTEGER NOT NULL DEFAULT 0;
 ALTER TABLE entries ADD COLUMN checksum INTEGER;
 UPDATE entries SET checksum = checksum(CAST(body AS BLOB))
     WHERE number > (SELECT max(number) FROM entries) - 5000;
+CREATE INDEX entries_by_time ON entries (device, topic, time) WHERE time IS NOT NULL;
 CREATE TRIGGER entry_removed AFTER DELETE ON entries
     BEGIN UPDATE counters SET queued = queued - (old.ticket IS NOT NULL); END;
 

@@ -24,8 +24,8 @@ from gateway.store import files
 from gateway.store.disk import Disk
 from gateway.store.files import StoreError
 from gateway.store.host_events import HostQueue
-from gateway.store.reader import Backlog, Message, Reader, Sample
-from gateway.store.records import WRONG_BOX_CLOCK, Entry, Gap, Outcome, Record, Write
+from gateway.store.reader import Backlog, Message, Reader, Row, Sample
+from gateway.store.records import WRONG_BOX_CLOCK, Configuration, Entry, Finding, Gap, Outcome, Record, Write
 from gateway.store.writer import REVISED, CursorEdits, CursorMoved, Progress, Revision, Writer
 
 _T = TypeVar("_T")
@@ -37,6 +37,11 @@ _LOOK_AGAIN = 5.0
 _DISK_RESERVE = 8 << 20
 """Bytes of the disk that live samples leave for records."""
 _YEAR = 365 * DAY
+_TIMED_BY_THE_BOX: dict[str, Callable[[Row], Gap | Write | Configuration]] = {
+    Gap.topic: Row.gap,
+    Write.topic: Row.write,
+    Configuration.topic: Row.configuration,
+}
 
 
 class Store:
@@ -52,7 +57,7 @@ class Store:
         self._closed = False
         self._revised: int | None = None
         self._mistimed: dict[str, float] = {}
-        """Gaps and writes that were timed by a wrong clock, by id: each with that clock's `boot_time`."""
+        """Entries that were timed by a wrong clock, by id: each with that clock's `boot_time`."""
         self._damaged_entries = 0
         self._added = asyncio.Event()
         self._watchers: list[Callable[[Progress], None]] = []
@@ -105,6 +110,9 @@ class Store:
         """See `Writer.revise`."""
         await self._write(lambda writer: writer.revise(revisions, cause, cursors))
         await self._announce_revisions()
+
+    async def replace_findings(self, made: Sequence[Finding], withdrawn: Sequence[Finding]) -> None:
+        await self._write(lambda writer: writer.replace_findings(made, withdrawn))
 
     async def look(self) -> None:
         """Catch up with what has happened outside: to the files, by `redecode`, and to the box's clock."""
@@ -180,8 +188,8 @@ class Store:
                 watcher(Progress(*where, [], "", None, revises=True))
 
     def _marked(self, entry: Entry) -> Entry:
-        """Gaps and writes take their time from the box's clock, which may have been stepped since."""
-        if not isinstance(entry, Gap | Write):
+        """These take their time from the box's clock, which may have been stepped since."""
+        if not isinstance(entry, Gap | Write | Configuration):
             return entry
         if not self.clock.believable and abs(entry.time - time.time()) < _YEAR:
             self._mistimed.setdefault(entry.id, boot_time())
@@ -191,7 +199,7 @@ class Store:
         mistimed, revisions = dict(self._mistimed), []
         for id_, boot in mistimed.items():
             row = await self.read(partial(Reader.entry, id_=id_))
-            old = row and (row.gap() if row.topic == Gap.topic else row.write())
+            old = row and _TIMED_BY_THE_BOX[row.topic](row)
             if isinstance(old, Write) and old.outcome is Outcome.PENDING:
                 return  # It is about to be journalled again, with the time that it had.
             if old and old.flag == WRONG_BOX_CLOCK:

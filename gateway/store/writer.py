@@ -14,7 +14,7 @@ from gateway.profiles.times import iso_utc
 from gateway.store import integrity, locks
 from gateway.store.host_events import HostQueue
 from gateway.store.reader import ROW, Reader, Row
-from gateway.store.records import Entry, Outcome, Record, Write
+from gateway.store.records import Entry, Finding, Outcome, Record, Write
 
 _log = logging.getLogger("wellgate")
 
@@ -23,9 +23,11 @@ REVISED = "revised"
 _TRIM_STEP = 50
 _STEP = 500
 _PENDING = "(unsettled AND topic = 'writes')"
+_PRUNABLE = "topic != 'configuration'"
+"""The configuration log is small, and an old entry may be the one that is still in force."""
 _OLDEST_SAMPLES = f"SELECT number FROM samples ORDER BY number LIMIT {_TRIM_STEP}"
 _OLDEST_DELIVERED = f"""SELECT number FROM entries INDEXED BY entries_delivered
-    WHERE ticket IS NULL AND NOT {_PENDING} ORDER BY number LIMIT {_TRIM_STEP}"""
+    WHERE ticket IS NULL AND NOT {_PENDING} AND {_PRUNABLE} ORDER BY number LIMIT {_TRIM_STEP}"""
 _UPSERT = """INSERT INTO entries
     (number, device, topic, id, time, unsettled, change, ticket, body, origin, checksum)
     VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11) ON CONFLICT (id) DO UPDATE
@@ -178,6 +180,17 @@ class Writer(Reader):
             self._set_value(REVISED, self._next_serial())
             self.damaged.clear()
 
+    def replace_findings(self, made: Sequence[Finding], withdrawn: Sequence[Finding]) -> None:
+        """Store and retract findings, and queue them. Old forms are kept for an audit."""
+        with self._transaction():
+            for finding in (*made, *withdrawn):
+                if row := self.entry(finding.id):
+                    self._keep_replaced(Revision(row.finding(), None), "the records were checked again")
+            for row in filter(None, (self.entry(finding.id) for finding in withdrawn)):
+                self._retract(row)
+            for finding in made:
+                self._put(finding)
+
     def _keep_replaced(self, revision: Revision, cause: str) -> int | None:
         """Returns its number; None when it has been pruned meanwhile."""
         old, new = revision
@@ -297,7 +310,7 @@ class Writer(Reader):
         query = f"""SELECT number, time, time IS NULL OR unsettled OR instr(body, '"flag":'),
             ticket IS NOT NULL OR {_PENDING} FROM entries WHERE device = ? AND topic = ? ORDER BY number"""
         numbers: list[int] = []
-        for where in self._all("SELECT DISTINCT device, topic FROM entries"):
+        for where in self._all(f"SELECT DISTINCT device, topic FROM entries WHERE {_PRUNABLE}"):
             doubtful = []
             for number, moment, flagged, waiting in self._db.execute(query, where):
                 if (

@@ -74,6 +74,7 @@ CREATE TRIGGER sample_added AFTER INSERT ON samples BEGIN UPDATE counters SET sa
 CREATE TRIGGER sample_removed AFTER DELETE ON samples BEGIN UPDATE counters SET samples = samples - 1; END;
 CREATE TRIGGER entry_removed AFTER DELETE ON entries
     BEGIN UPDATE counters SET queued = queued - (old.ticket IS NOT NULL); END;
+CREATE INDEX entries_by_time ON entries (device, topic, time) WHERE time IS NOT NULL;
 CREATE INDEX replaced_by_id ON replaced (id);
 CREATE INDEX replaced_by_change ON replaced (change) WHERE change IS NOT NULL;
 CREATE INDEX host_events_in_order ON host_events (host, device);
