@@ -18,7 +18,8 @@ from gateway.profiles.writing import find_writable
 def write(target: Target, settings: tuple[str, ...], yes: bool) -> None:
     """Set points of one meter, after showing old and new. POINT=VALUE works too.
 
-    A value is a number, on or off, a label, or text. A site file's limits apply, and the write is journalled.
+    A value is a label, on or off, a number, or text. The profile's limits apply. With a site file its
+    limits apply too, and the write is journalled.
     """
     device = target.device
     changes: dict[Point, bytes] = {}

@@ -1,5 +1,6 @@
 """Finding a profile folder, built in or the user's own, and loading it with all it extends."""
 
+import fnmatch
 import functools
 from dataclasses import replace
 from pathlib import Path
@@ -9,9 +10,10 @@ from pydantic import Field
 
 from gateway.inputs.errors import InputError, Settings, quote, suggest, validate
 from gateway.inputs.files import read_toml
+from gateway.profiles.alarms import read_alarms
 from gateway.profiles.dialect import Dialect, overlay
 from gateway.profiles.points import Bank, Format, Label, Point, Rate, Type
-from gateway.profiles.profile import EventCode, Identity, Profile
+from gateway.profiles.profile import ConfigurationMarks, EventCode, Identity, Profile
 from gateway.profiles.records_layout import check_logs, read_layouts
 from gateway.profiles.tables import PointTable, read_events, read_labels
 from gateway.profiles.values import unit_points
@@ -35,6 +37,7 @@ class ProfileFile(Settings):
     title: str = ""
     dialect: Dialect = Field(default_factory=Dialect)
     identity: Identity = Field(default_factory=Identity)
+    configuration: ConfigurationMarks = Field(default_factory=ConfigurationMarks)
     repeat: tuple[Repeat, ...] = ()
     extends: str | None = None
 
@@ -84,6 +87,7 @@ def _load(folder: Path) -> Profile:
         _repeat(table, repeat, folder)
         events = _repeated_events(events, repeat)
     _check_addresses(table)
+    points = _by_name(table, settings.dialect, folder)
 
     profile = Profile(
         name=folder.name,
@@ -91,18 +95,44 @@ def _load(folder: Path) -> Profile:
         folders=folders,
         dialect=settings.dialect,
         identity=settings.identity,
-        points=_by_name(table, settings.dialect, folder),
+        points=points,
         spares=frozenset(register for register, row in table.rows.items() if row == "spare"),
         absent=frozenset(register for register, row in table.rows.items() if row == "none"),
         labels=labels,
         events=events,
         layouts={name: each for path in tables("records.csv") for name, each in read_layouts(path).items()},
+        alarms=read_alarms(tables("alarms.csv"), points, _replaced(table)),
     )
     _check_references(profile, table)
-    return profile
+    marked, analysis = (_marked(profile, settings.configuration, key) for key in ("points", "analysis"))
+    return replace(profile, configuration=tuple(dict.fromkeys(marked + analysis)), analysis=analysis)
+
+
+def _marked(profile: Profile, marks: ConfigurationMarks, key: str) -> tuple[Point, ...]:
+    """An inherited mark may name a point that this profile has taken away."""
+    path, found = profile.folders[0] / "profile.toml", []
+    shown = {name: p for name, p in profile.points.items() if p.readable and p.format is not Format.SECRET}
+    for mark in getattr(marks, key):
+        names = fnmatch.filter(shown, mark) if "*" in mark else [mark] * (mark in shown)
+        if not names and key in read_toml(path).get("configuration", {}):
+            raise InputError(
+                f"{path}: configuration.{key}: no readable point {quote(mark)}; {suggest(mark, shown)}"
+            )
+        found += [shown[name] for name in names]
+    return tuple(found)
 
 
 _load_builtin = functools.cache(_load)
+
+
+def _replaced(table: PointTable) -> dict[str, Point | None]:
+    """The inherited points that later rows replaced, each with the point of its type that is there now."""
+    now = ((point, table.rows[point.register]) for point in table.places)
+    return {
+        old.name: new if isinstance(new, Point) and new.type is old.type and new.readable else None
+        for old, new in now
+        if new is not old
+    }
 
 
 def _inherit(folder: Path, children: tuple[Path, ...]) -> tuple[tuple[Path, ...], dict[str, Any]]:
@@ -135,7 +165,9 @@ def _repeat(table: PointTable, repeat: Repeat, folder: Path) -> None:
             elif register == row.register:
                 name = repeat.prefix.replace("{n}", str(number)) + row.name
                 address = None if row.address is None else row.address + (number - 1) * _stride(block, repeat)
-                copy = replace(row, register=register + shift, name=name, rate=Rate.OFF, address=address)
+                copy = replace(
+                    row, register=register + shift, name=name, rate=Rate.OFF, address=address, alias=""
+                )
                 table.rows.update(dict.fromkeys(copy.registers, copy))
                 table.places[copy] = table.places[row]
 

@@ -1,7 +1,9 @@
 """From a value that a person types, or that a program sends, to a point's raw bytes."""
 
 import functools
+import itertools
 import operator
+from dataclasses import replace
 from datetime import date, datetime, time, tzinfo
 
 from gateway.inputs.errors import quote, suggest
@@ -68,7 +70,7 @@ def _packed(point: Point, value: object, zone: tzinfo) -> float:
 
 
 def parse_value(point: Point, text: str) -> bytes:
-    """The raw value for what a user typed: a number, on or off, a label, or text. Raises ValueError."""
+    """The raw value for what a user typed: a label, on or off, a number, or text. Raises ValueError."""
     word = text.strip().lower()
     if point.type.textual:
         if not text.isprintable() or not (text.isascii() or point.type is Type.UCS2):
@@ -78,6 +80,8 @@ def parse_value(point: Point, text: str) -> bytes:
         return values.encode(point, _STATES[word] != (point.format is Format.INVERTED))
     if point.format is Format.INVERTED:
         raise ValueError(f"{point.name} holds 0 for on, so a number could mean either; write on or off")
+    if any(label.name.lower() == word for label in point.labels):  # The baud rate 9600 has the code 3.
+        return values.encode(point, _labelled(point, word))
     try:
         number = int(word, 16) if word.startswith("0x") else decimal_number(word)
     except ValueError:
@@ -89,7 +93,9 @@ def parse_value(point: Point, text: str) -> bytes:
 
 def _labelled(point: Point, names: str) -> int:
     """An enumeration's label, or the labels of a bit field with commas between them."""
-    labels = {label.name.lower(): label for label in point.labels if label.value is not None}
+    taken = {label.value for label in point.labels}
+    other = next(code for code in itertools.count() if code not in taken)
+    labels = {x.name.lower(): replace(x, value=other) if x.value is None else x for x in point.labels}
     chosen = []
     for name in map(str.strip, names.split(",") if point.format is Format.BITS else [names]):
         if name not in labels:

@@ -1,7 +1,21 @@
 """A point: one named value of a meter, and where its manual puts it."""
 
+import math
+import re
 from dataclasses import dataclass
 from enum import Enum, StrEnum
+from typing import NamedTuple
+
+from gateway.inputs.errors import quote
+
+_NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
+
+
+def check_name(text: str, what: str = "name") -> str:
+    """In lower case. Raises ValueError."""
+    if not _NAME.fullmatch(text.lower()):
+        raise ValueError(f"the {what} {quote(text)} should be up to 64 letters, digits and underscores")
+    return text.lower()
 
 
 class Type(StrEnum):
@@ -92,6 +106,20 @@ class Label:
     symbol: str
 
 
+class WriteLimits(NamedTuple):
+    """The numbers that may be written to a point."""
+
+    min: float = -math.inf
+    max: float = math.inf
+    above: bool = False
+    """`min` itself is not allowed."""
+    below: bool = False
+    only: tuple[float, ...] = ()
+
+
+NO_LIMITS = WriteLimits()
+
+
 @dataclass(frozen=True, slots=True, eq=False)
 class Point:
     """Points compare by identity: each is made once, when its profile is loaded."""
@@ -114,6 +142,9 @@ class Point:
     description: str = ""
     address: int | None = None
     """Where a PLC finds it, with typed numbering."""
+    limits: WriteLimits = NO_LIMITS
+    alias: str = ""
+    """A second name that site files and commands may use. Outputs show `name`."""
 
     @property
     def readable(self) -> bool:

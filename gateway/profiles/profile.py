@@ -10,6 +10,7 @@ from pydantic import Field
 
 from gateway.inputs.errors import Settings, quote, suggest
 from gateway.inputs.files import whole_number
+from gateway.profiles.alarms import Alarm
 from gateway.profiles.dialect import Dialect
 from gateway.profiles.points import Label, Point
 from gateway.profiles.records_layout import Layout
@@ -39,6 +40,14 @@ class Identity(Settings):
     checks: tuple[Check, ...] = ()
 
 
+class ConfigurationMarks(Settings):
+    """The points that decide a volume, for the configuration log. `*` in a name stands for any text."""
+
+    points: tuple[str, ...] = ()
+    analysis: tuple[str, ...] = ()
+    """Those that a gas analyser may move all day."""
+
+
 @dataclass(frozen=True, slots=True)
 class EventCode:
     type: str
@@ -63,6 +72,10 @@ class Profile:
     labels: Mapping[str, tuple[Label, ...]]
     events: Mapping[int, EventCode]
     layouts: Mapping[str, Layout]
+    alarms: tuple[Alarm, ...] = ()
+    configuration: tuple[Point, ...] = ()
+    """The points that decide a volume, in the order of their marks. `analysis` is among them."""
+    analysis: tuple[Point, ...] = ()
     by_register: Mapping[int, Point] = field(init=False)
     """Every register number that a point takes."""
 
@@ -84,9 +97,10 @@ class Profile:
         text = str(reference).strip()
         if not text[:1].isdigit():
             name = text.lower().replace(" ", "_")
-            if name not in self.points:
-                raise ValueError(f"{self.name} has no point {quote(text)}; {suggest(name, self.points)}")
-            return self.points[name]
+            aliased = (point for point in self.points.values() if name and point.alias == name)
+            if point := self.points.get(name) or next(aliased, None):
+                return point
+            raise ValueError(f"{self.name} has no point {quote(text)}; {suggest(name, self.points)}")
         register = whole_number(text)
         if register not in self.by_register:
             near = min(self.by_register, key=lambda number: abs(number - register))

@@ -1,6 +1,5 @@
 """The CSV tables of a profile folder: points, labels and event codes."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -9,13 +8,24 @@ from typing import TypeVar
 
 from gateway.inputs.errors import quote, suggest
 from gateway.inputs.files import Row, read_table, whole_number
-from gateway.profiles.points import Access, Bank, Format, Label, Point, Rate, Type
+from gateway.profiles import limits
+from gateway.profiles.points import NO_LIMITS, Access, Bank, Format, Label, Point, Rate, Type, check_name
 from gateway.profiles.profile import EventCode, register_range
 
 _E = TypeVar("_E", bound=StrEnum)
-_NAME = re.compile(r"[a-z][a-z0-9_]{0,63}")
 _EVENT_TYPES = ("u16", "u8", "bool", "float", "rollover", "u32", "text")
-_POINT_COLUMNS = ("access", "unit", "meter", "poll", "format", "action", "description", "address")
+_POINT_COLUMNS = (
+    "access",
+    "unit",
+    "meter",
+    "poll",
+    "format",
+    "action",
+    "description",
+    "address",
+    "alias",
+    *limits.COLUMNS,
+)
 _ENRON_BANKS = {Type.BOOL: Bank.BOOLEANS, Type.U32: Bank.LONGS, Type.I32: Bank.LONGS, Type.FLOAT: Bank.FLOATS}
 _LONGEST_TEXT = 50
 _TYPED = 'for registers anywhere set numbering = "typed" in profile.toml'
@@ -70,9 +80,7 @@ class PointTable:
         return {register: point for point in points for register in point.registers}
 
     def _point(self, row: Row, type_: Type, register: int, span: int, number: int) -> Point:
-        name = row["name"].lower().replace("{n}", str(number))
-        if not _NAME.fullmatch(name):
-            raise ValueError(f"the name {quote(name)} should be up to 64 letters, digits and underscores")
+        name = check_name(row["name"].lower().replace("{n}", str(number)))
         if span > _LONGEST_TEXT:
             raise ValueError(f"text takes at most {_LONGEST_TEXT} registers; split it")
         format_, _, label_set = row["format"].lower().partition(":")
@@ -95,6 +103,8 @@ class PointTable:
             action=_yes(row, "action"),
             description=row["description"].replace("{n}", str(number)),
             address=self._address(row, type_, register, span, number),
+            limits=limits.read_limits(row, type_) if any(row[c] for c in limits.COLUMNS) else NO_LIMITS,
+            alias=row["alias"] and check_name(row["alias"].replace("{n}", str(number)), "alias"),
         )
 
     def _bank(self, type_: Type, register: int, span: int) -> Bank:
@@ -145,10 +155,7 @@ def read_labels(path: Path) -> dict[str, tuple[Label, ...]]:
     sets: dict[str, list[Label]] = {}
     for row in read_table(path, ("set", "value", "label"), ("mask", "symbol")):
         with row.blamed():
-            if not _NAME.fullmatch(row["set"].lower()):
-                raise ValueError(
-                    f"the set {quote(row['set'])} should be up to 64 letters, digits and underscores"
-                )
+            check_name(row["set"], "set")
             mask = whole_number(row["mask"]) if row["mask"] else None
             value = None if row["value"] == "*" else whole_number(row["value"])
             sets.setdefault(row["set"].lower(), []).append(

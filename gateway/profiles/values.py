@@ -95,7 +95,7 @@ def _meaning(point: Point, value: float) -> Value:
             label = _enum_label(point.labels, value)
             return label.name if label else f"unknown_{value:g}"
         case Format.BITS:
-            return bit_names(point.labels, _word(value))
+            return bit_names(point.labels, bit_word(value))
         case _:
             return shortest(value) if point.type is Type.FLOAT else value
 
@@ -125,11 +125,11 @@ def bit_names(labels: Iterable[Label], word: int) -> list[str]:
     return names + [f"bit_{bit}" for bit in range(unnamed.bit_length()) if unnamed >> bit & 1]
 
 
-def _word(value: float) -> int:
+def bit_word(value: float) -> int:
     """A bit field, also one that arrives as a float: -28539.0 is 0x9085."""
     if isinstance(value, int) and value >= 0:
         return value
-    if value != int(value) or not -0x8000 <= value < 2**32:
+    if not -0x8000 <= value < 2**32 or value != int(value):
         raise ValueError("not a bit field")
     return int(value) & 0xFFFF if value < 0 else int(value)
 

@@ -1,18 +1,15 @@
 """What a write must pass before any of it is sent. Each guard raises Refused, with the reason."""
 
-import math
 import time
 from collections.abc import Collection
 
 from gateway.config.site import Device, Limits
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.meter import Meter
-from gateway.profiles import clocks, composition, values
-from gateway.profiles.points import Point, Type
+from gateway.profiles import clocks, composition, limits, values
+from gateway.profiles.points import Point
 from gateway.profiles.writing import Changes, check_writable, plan_writes
 from gateway.wire.errors import Code, Refused
-
-_LARGEST_FLOAT = 3.4028234e38
 
 
 def check_permitted(device: Device, points: Collection[Point]) -> None:
@@ -78,19 +75,13 @@ async def whole_in_use(meter: Meter, gas: composition.Composition) -> int:
     return composition.whole_of(values.number(p, raw) for p, raw in held.items()) or composition.FRACTIONS
 
 
-def _check_limits(point: Point, number: float, limits: Limits) -> None:
-    def as_held(limit: float) -> float:
-        """A limit of 0.3 must admit the float nearest to 0.3, which is a little more."""
-        if point.type is not Type.FLOAT or abs(limit) > _LARGEST_FLOAT:
-            return limit
-        return values.number(point, values.encode(point, limit))
-
-    low = -math.inf if limits.min is None else limits.min
-    high = math.inf if limits.max is None else limits.max
-    if not as_held(low) <= number <= as_held(high):
-        side = f"below its min of {low:.10g}" if number < low else f"above its max of {high:.10g}"
-        shown = values.shortest(number) if point.type is Type.FLOAT else number
-        raise Refused(Code.ILLEGAL_VALUE, f"{shown} for {point.name} is {side}")
+def _check_limits(point: Point, number: float, site: Limits) -> None:
+    """The site file can narrow the profile's limits, and never widen them."""
+    try:
+        limits.check_site_limits(point, number, site.min, site.max)
+        limits.check_value(point, number)
+    except ValueError as error:
+        raise Refused(Code.ILLEGAL_VALUE, str(error)) from None
 
 
 def _check_together(device: Device, changes: Changes, points: Collection[Point], rule: str) -> None:
