@@ -53,7 +53,9 @@ def _outcome(meter: Meter, point: Point) -> tuple[values.Value, str]:
     sample = meter.state.sample(point)
     if point in meter.state.refused:
         return None, "refused"
-    return sample.value, "bad" if sample.quality is Quality.BAD else ""
+    if sample.quality is Quality.BAD:
+        return None, "bad"
+    return sample.value, Quality.UNCERTAIN.value if point in meter.state.alarms.uncertain else ""
 
 
 def _print_table(meter: Meter, points: list[Point]) -> None:
@@ -64,11 +66,13 @@ def _print_table(meter: Meter, points: list[Point]) -> None:
             (
                 point.register or "-",
                 point.name,
-                f"({fault})" if fault else shown(value),
+                shown(value) if not fault else f"({fault})" if value is None else f"{shown(value)} ({fault})",
                 meter.state.unit(point) or "",
             )
         )
     print_table(("register", "name", "value", "unit"), rows)
+    if active := meter.state.alarms.active:
+        click.echo(f"The meter has alarms: {', '.join(active)}", err=True)
 
 
 def _print_json(meter: Meter, points: list[Point]) -> None:
@@ -76,6 +80,6 @@ def _print_json(meter: Meter, points: list[Point]) -> None:
     document = {
         "values": {name: value for name, (value, _) in outcomes.items()},
         "units": {point.name: unit for point in points if (unit := meter.state.unit(point))},
-        "quality": {name: "bad" for name, (_, fault) in outcomes.items() if fault},
+        "quality": {name: fault.replace("refused", "bad") for name, (_, fault) in outcomes.items() if fault},
     }
     click.echo(json.dumps(document, indent=2))

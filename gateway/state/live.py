@@ -14,6 +14,7 @@ from gateway.config.site import Device
 from gateway.profiles import values
 from gateway.profiles.points import Format, Point
 from gateway.profiles.records_layout import Field
+from gateway.state.alarms import Alarms
 from gateway.state.groups import served_floats, served_integers
 from gateway.state.life import Event, Life, Stage, Status
 from gateway.state.traffic import Traffic
@@ -26,10 +27,13 @@ class Flag(IntFlag):
 
     GROUP_OVERFLOW = 1
     WRONG_IDENTITY = 2
+    ALARM = 4
 
 
 class Quality(StrEnum):
     GOOD = "good"
+    UNCERTAIN = "uncertain"
+    """Fresh, but the meter says that its sensor is in error."""
     STALE = "stale"
     BAD = "bad"
 
@@ -74,6 +78,8 @@ class DeviceState:
         self.heard_at = -math.inf
         self.polls = 0
         self.flags = Flag(0)
+        reaches = device.addressing.reaches
+        self.alarms = Alarms(a for a in device.profile.alarms if reaches(a.source.bank, a.source.register))
         self.traffic = Traffic()
         self.slots: dict[str, bytes] = {}
         """Each archive's newest records as registers, high word first, once they are read from the store."""
@@ -87,6 +93,8 @@ class DeviceState:
         self._loop = asyncio.get_running_loop()
         self._watch: asyncio.TimerHandle | None = None
         self._stale: set[Point] = set()
+        self._newly_uncertain: set[Point] = set()
+        """They go with the next announcement."""
         self._updated = False
         """Whether it holds values that are not yet too old."""
         self._answered_at = self._missed_at = -math.inf
@@ -117,8 +125,11 @@ class DeviceState:
             value = values.decode(point, reading.raw, self.device.zone, reading.time)
         except ValueError:
             return Sample(None, Quality.BAD, reading.time)
-        fresh = self._loop.time() < self.fresh_until(reading)
-        return Sample(value, Quality.GOOD if fresh else Quality.STALE, reading.time)
+        if self._loop.time() >= self.fresh_until(reading):
+            return Sample(value, Quality.STALE, reading.time)
+        return Sample(
+            value, Quality.UNCERTAIN if point in self.alarms.uncertain else Quality.GOOD, reading.time
+        )
 
     def unit(self, point: Point | Field) -> str | None:
         """None while it depends on a unit register that has not been read."""
@@ -143,6 +154,9 @@ class DeviceState:
             self.readings[point] = Reading(raw, now, due)
         self.refused.difference_update(raws)
         self._stale.difference_update(raws)
+        self._newly_uncertain |= self.alarms.take(raws)
+        if bool(self.alarms.faults) != (Flag.ALARM in self.flags):
+            self.flags ^= Flag.ALARM
         self.touch()
         self._updated = True
         if self._watch is None:
@@ -196,6 +210,8 @@ class DeviceState:
         before, self.reason = (self.status, self.reason), reason
         self.readings.clear()
         self.refused.clear()
+        self.alarms.forget()
+        self.flags &= ~Flag.ALARM
         self.advance(Event.MISMATCHED)
         self.touch()
         if before != (Status.OFFLINE, reason):
@@ -219,6 +235,8 @@ class DeviceState:
             self.reason = ""
             self.advance(Event.VALUES_CAME)
             self.announce(())
+        if self._newly_uncertain:
+            points, self._newly_uncertain = {*points, *self._newly_uncertain}, set()
         for listener in list(self._listeners):
             try:
                 listener(self, points)

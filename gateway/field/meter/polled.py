@@ -47,10 +47,11 @@ def polled_points(device: Device) -> dict[Rate, frozenset[Point]]:
 
 
 def prerequisites(device: Device) -> list[Point]:
-    """What is read before any value: the identity, the units, and a radio's listen timeout."""
+    """What is read before any value: the identity, the units, sensor errors, and a radio's timeout."""
     units = (name for point in device.points if "{" in point.unit for name in values.unit_points(point))
     radio = [LISTEN_TIMEOUT] if device.radio_group else []
-    return _named(device, [*device.profile.identity.points, METER_ID, *units, *radio])
+    errors = (alarm.source.name for alarm in device.profile.alarms if alarm.taints)
+    return _named(device, [*device.profile.identity.points, METER_ID, *units, *errors, *radio])
 
 
 def _for_the_summary(device: Device) -> list[Point]:

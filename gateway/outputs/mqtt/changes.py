@@ -59,7 +59,8 @@ class Changes:
 
         def same(point: Point) -> bool:
             if reading := state.readings.get(point):
-                return self._good_raw.get(point) == reading.raw and now < state.fresh_until(reading)
+                sound = now < state.fresh_until(reading) and point not in state.alarms.uncertain
+                return sound and self._good_raw.get(point) == reading.raw
             return point in state.refused and point in self._said and self._said[point].quality is Quality.BAD
 
         return [point for point in chain(points, state.refused) if not same(point) and self._shown(point)]

@@ -1,4 +1,4 @@
-"""One meter's `status`, `meta` and `values`: what the broker has yet to hear.
+"""One meter's `status`, `meta`, `alarms` and `values`: what the broker has yet to hear.
 
 Nothing queues up here. On a link too slow for the polls, samples that are overtaken go to the buffer,
 and the next message has the present values.
@@ -97,12 +97,13 @@ class Feed:
         self._fresh = {}
 
     def refresh(self, *, retained: bool) -> None:
-        """Send every value again; and the status too, if the broker keeps none for those who come later."""
+        """Send every value again; status and alarms too, if the broker keeps none for latecomers."""
         self._owed.update(self.state.points)
         self._refreshing = True
         self.throttle.restart()
         if not retained:
             self._retained.pop("status", None)
+            self._retained.pop("alarms", None)
 
     def owe_all(self) -> None:
         """For a new connection: the broker may be another, or may have lost its retained messages."""
@@ -127,6 +128,10 @@ class Feed:
             if shared.metas.is_news(self._name, meta, heard=online or state.polls > 0):
                 packet = Packet(f"{self._topic}/meta", meta, kind=Kind.ONE_OFF)
                 await shared.retained.put(client, packet, partial(shared.metas.taken, self._name, meta))
+        since, active = state.alarms.since, state.alarms.active
+        if since is not None and self._stale("alarms", (active, shared.clock.believable)):
+            alarms = payloads.flagged(payloads.alarms(active, since), shared.clock)
+            await shared.retained.put(client, Packet(f"{self._topic}/alarms", alarms))
         if self._fresh or self._owed or self._missed:
             await self._send_values(client)
 

@@ -120,7 +120,8 @@ class JsonOutput:
         await self._retained.put(client, self._site_status(True))
         for name, feed in self._feeds.items():
             if self._ran_before and first:
-                self._retained.assume_used(f"{self._root}/{name}/status")
+                for level in ("status", "alarms"):
+                    self._retained.assume_used(f"{self._root}/{name}/{level}")
             feed.owe_all()
             self._call(feed)
         await together(
@@ -221,7 +222,8 @@ class JsonOutput:
 
         self._metas.forget(name)
         if self._settings.retain and client.limits.retain:
-            await self._retained.put(client, Packet(f"{self._root}/{name}/meta", ""))
+            for level in ("meta", "alarms"):
+                await self._retained.put(client, Packet(f"{self._root}/{name}/{level}", ""))
         await self._retained.put(client, self._gone(name, "removed from the site file"), taken)
         if feed := self._feeds.get(name):  # It was put back meanwhile.
             feed.owe_all()

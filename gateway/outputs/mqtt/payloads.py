@@ -1,4 +1,4 @@
-"""The JSON of the `status`, `meta` and `values` topics."""
+"""The JSON of the `status`, `meta`, `alarms` and `values` topics."""
 
 import json
 import math
@@ -34,6 +34,10 @@ def flagged(message: str, clock: BoxClock) -> str:
 def device_status(state: DeviceState, since: float) -> str:
     online = state.status is Status.ONLINE
     return _encode({"online": online, "time": iso_utc(since), "reason": "" if online else state.reason})
+
+
+def alarms(active: list[str], since: float) -> str:
+    return _encode({"time": iso_utc(since), "active": active})
 
 
 def device_gone(reason: str) -> str:

@@ -53,6 +53,7 @@ class Throttle:
         if self._loop.time() >= self._warned_at + period and (spoilt := list(filter(changes.spoilt, shown))):
             self._warned_at = self._loop.time()
             at_once += spoilt
+        at_once += filter(changes.spoilt, changes.state.alarms.uncertain.intersection(shown))
         self._release(changes.among(at_once))
         for point in shown:
             self._held[kind_of(changes, [point])][point] = None

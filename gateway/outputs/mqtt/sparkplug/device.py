@@ -18,6 +18,8 @@ from gateway.state.live import NOT_YET_HEARD, DeviceState, Quality
 from gateway.store.records import Record
 from gateway.store.secrets import HIDDEN
 
+_ACTIVE, _ANY = "alarms/active", "alarms/any"
+_ALARMS = {_ACTIVE: "The meter's alarms, by name", _ANY: "Whether the meter has an alarm"}
 _NAMED_BITS = {"alarm_bits": "alarms", "type_mask": "types"}
 _FIELD_TYPES = {"float": DataType.FLOAT, "u32": DataType.INT64}
 _DECODED_TYPES = {
@@ -47,6 +49,7 @@ class Device:
         self._fresh: Samples = {}
         self._declared: tuple[object, ...] = ()
         self._record_metrics: dict[str, Metric] = {}
+        self._alarms_said: list[Metric] = []
 
     @property
     def alive(self) -> bool:
@@ -66,7 +69,7 @@ class Device:
     @property
     def waiting(self) -> bool:
         """Whether it has changes that are due."""
-        return bool(self._fresh)
+        return bool(self._fresh) or (self.born and self._alarms() != self._alarms_said)
 
     def on_values(self, points: Collection[Point]) -> None:
         self._changes.note_presence()
@@ -91,16 +94,35 @@ class Device:
             metric = Metric(point.name, type_of(point), sample.value, sample.time, sample.quality)
             metric.unit, metric.description = state.unit(point), point.description
             live.append(metric)
-        return [*live, *self._record_metrics.values()]
+        self._alarms_said = self._alarms()
+        alarms = [replace(metric, description=_ALARMS[metric.name]) for metric in self._alarms_said]
+        return [*live, *alarms, *self._record_metrics.values()]
 
     def data(self) -> tuple[Kind, list[Metric]]:
         fresh, self._fresh = self._fresh, {}
         metrics = [Metric(p.name, type_of(p), new.value, new.time, new.quality) for p, new in fresh.items()]
-        return kind_of(self._changes, fresh), metrics
+        if (alarms := self._alarms()) == self._alarms_said:
+            return kind_of(self._changes, fresh), metrics
+        self._alarms_said = alarms
+        return Kind.ESSENTIAL, [*metrics, *map(replace, alarms)]
+
+    def _alarms(self) -> list[Metric]:
+        """None for a model that has no alarms to read. Null and stale until they have been read."""
+        alarms = self.state.alarms
+        if not alarms.sources:
+            return []
+        known = alarms.since is not None
+        quality = Quality.GOOD if known else Quality.STALE
+        return [
+            Metric(_ACTIVE, DataType.STRING, alarms.active if known else None, alarms.since, quality),
+            Metric(_ANY, DataType.BOOLEAN, bool(alarms.faults) if known else None, alarms.since, quality),
+        ]
 
     def unsent(self, metrics: Iterable[Metric]) -> None:
         """These did not go out, so they are due again."""
         names = {metric.name for metric in metrics}
+        if _ACTIVE in names:
+            self._alarms_said = []
         self._fresh.update(self._changes.current(point for point in self.state.points if point.name in names))
 
     def history(self, record: Record) -> list[Metric]:

@@ -11,7 +11,8 @@ from gateway.profiles.points import Format, Point, Type
 from gateway.profiles.values import Value
 from gateway.state.live import Quality
 
-_QUALITY_CODES = {Quality.BAD: 0, Quality.STALE: 500}
+_QUALITY_CODES = {Quality.BAD: 0, Quality.UNCERTAIN: 0, Quality.STALE: 500}
+"""Sparkplug allows only good, bad and stale. An uncertain value is bad, and keeps its number."""
 _BY_FORMAT = {
     Format.TIME_1970: DataType.DATE_TIME,
     Format.TIME_1990: DataType.DATE_TIME,
