@@ -1,21 +1,19 @@
 """The site's counters and gauges, in Prometheus's text format."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
 from typing import TypeVar
 
 from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
 from prometheus_client.core import Metric
 
-from gateway.outputs.web.views import SiteView
+from gateway.outputs.web.views import NewestRecords, SiteView
 from gateway.outputs.web.wording import COUNTERS
 from gateway.state.hosts import MEANINGS
 from gateway.state.traffic import Counters
 from gateway.version import __version__
 
 _T = TypeVar("_T")
-NewestRecords = Mapping[tuple[str, str], float]
-"""The time of the newest stored record, by device and archive."""
 
 
 def exposition(view: SiteView, newest: NewestRecords) -> bytes:
@@ -50,6 +48,12 @@ class _Collector:
         yield _family("device_online", "1 while the meter answers", devices, lambda d: d.online)
         yield _family("device_silent_seconds", "Since the last good reply", devices, lambda d: d.silent_for)
         yield _family("polls_total", "Live polls completed", devices, lambda d: d.polls)
+        read = [(labels, each.alarms) for labels, each in devices if each.alarms.since is not None]
+        yield _family("device_alarms", "How many alarms the meter has", read, lambda a: len(a.faults))
+        alarms = [
+            (labels | {"alarm": name}, name in each.active) for labels, each in read for name in each.possible
+        ]
+        yield _family("device_alarm", "1 while the meter has this alarm", alarms, float)
         for name in (field.name for field in fields(Counters)):
             counts = [(labels, getattr(each.counters, name)) for labels, each in devices]
             yield _family(f"{name}_total", COUNTERS[name], counts, float)

@@ -7,9 +7,10 @@ from importlib import resources
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
-from gateway.outputs.web import wording
+from gateway.outputs.web import figures, wording
 from gateway.outputs.web.history import LISTED
 from gateway.outputs.web.plots import plots_of
+from gateway.outputs.web.record_tables import table_of
 from gateway.version import __version__
 
 if TYPE_CHECKING:
@@ -38,7 +39,18 @@ def _environment() -> "jinja2.Environment":
         lstrip_blocks=True,
         auto_reload=False,
     )
-    for name in ("exact", "rounded", "symbol", "words", "sentence", "span", "counted", "local"):
+    for name in (
+        "exact",
+        "rounded",
+        "symbol",
+        "words",
+        "sentence",
+        "span",
+        "counted",
+        "local",
+        "lead",
+        "duration",
+    ):
         environment.filters[name] = getattr(wording, name)
     environment.filters["segment"] = functools.partial(quote, safe="")
     environment.globals.update(
@@ -47,6 +59,8 @@ def _environment() -> "jinja2.Environment":
         edition=hashlib.sha256(b"".join(map(asset, ASSETS))).hexdigest()[:8],
         now=time.time,
         plots_of=plots_of,
+        table_of=table_of,
+        figure_names=figures.NAMES,
         counter_meanings=wording.COUNTERS,
         most_listed=LISTED,
     )

@@ -21,10 +21,12 @@ from gateway.inputs.errors import quote as quoted
 from gateway.inputs.errors import suggest
 from gateway.outputs.web import pages
 from gateway.outputs.web.downloads import stream_csv
+from gateway.outputs.web.figures import points_at
 from gateway.outputs.web.guard import HEALTH
 from gateway.outputs.web.history import History
+from gateway.outputs.web.plcs import PlcView
 from gateway.outputs.web.secrecy import recent_frames
-from gateway.outputs.web.views import DeviceView, SiteView, point_views, points_at
+from gateway.outputs.web.views import DeviceView, NewestRecords, SiteView, point_views
 from gateway.profiles.dialect import ARCHIVES
 from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
@@ -34,6 +36,7 @@ from gateway.store.records import Gap, Write
 _TOPICS = (*ARCHIVES, Gap.topic, Write.topic)
 _PARTS = ("live", "settings", "history", "traffic")
 """The parts of a device's page. The browser asks for each anew at its own rate, with `?part=`."""
+_STORE_WAIT = 3.0
 _PROMETHEUS = "text/plain; version=0.0.4"
 
 
@@ -47,6 +50,7 @@ class Routes:
             "/devices/{name}": self._device_page,
             "/devices/{name}/{topic}.csv": self._download,
             "/api/hosts": self._hosts_json,
+            "/api/plcs": self._plcs_json,
             "/api/devices": self._devices_json,
             "/api/devices/{name}": self._device_json,
             "/metrics": self._metrics,
@@ -61,7 +65,20 @@ class Routes:
 
     async def _overview(self, request: Request) -> Response:
         template = "site" if "part" in request.query_params else "site_page"
-        return await self._page(request, template, view=SiteView.of(self._state), root="./")
+        newest = await self._newest_records()
+        return await self._page(request, template, view=SiteView.of(self._state), newest=newest, root="./")
+
+    async def _newest_records(self) -> NewestRecords:
+        """Empty while the store fails or is held up, since the rest of a page does not need it."""
+        logs = [(device.name, archive) for device in self._state.site.devices for archive in device.archives]
+
+        def read(reader: Reader) -> NewestRecords:
+            return {log: r.time for log in logs for r in reader.newest(*log, 1) if r.time and not r.flag}
+
+        with contextlib.suppress(StoreError, TimeoutError):
+            async with asyncio.timeout(_STORE_WAIT):
+                return await self._state.store.read(read)
+        return {}
 
     async def _device_page(self, request: Request) -> Response:
         state, part = self._device(request), request.query_params.get("part")
@@ -119,6 +136,10 @@ class Routes:
         views = SiteView.of(self._state).hosts
         return await self._json(request, lambda: [view.to_json() for view in views])
 
+    async def _plcs_json(self, request: Request) -> Response:
+        views = [PlcView.of(plc) for plc in self._state.plcs]
+        return await self._json(request, lambda: [view.to_json() for view in views])
+
     async def _device_json(self, request: Request) -> Response:
         state = self._device(request)
         view, points = (
@@ -130,14 +151,7 @@ class Routes:
         )
 
     async def _metrics(self, request: Request) -> Response:
-        logs = [(device.name, archive) for device in self._state.site.devices for archive in device.archives]
-        newest = {}
-        with contextlib.suppress(StoreError):
-            newest = await self._state.store.read(
-                lambda reader: {
-                    log: r.time for log in logs for r in reader.newest(*log, 1) if r.time and not r.flag
-                }
-            )
+        newest = await self._newest_records()
         view = SiteView.of(self._state)
 
         def build() -> bytes:

@@ -14,7 +14,7 @@ COUNTERS = {
     "late_replies": "Set aside, as they came after the timeout or twice",
     "wrong_lengths": "Sound frames of another length than was asked for: rp16 or profile",
 }
-_SYMBOLS = {"degF": "°F", "degC": "°C", "inH2O": "inH₂O"}
+_SYMBOLS = {"degF": "°F", "degC": "°C", "inH2O": "inH₂O", "kPaa": "kPa abs"}
 _SPANS = ((2 * 86400, 86400, "days"), (2 * 3600, 3600, "h"), (120, 60, "min"))
 _DIGITS = 5
 _NOTHING = "\u2014"
@@ -56,6 +56,18 @@ def sentence(text: str) -> str:
 def span(seconds: float) -> str:
     size, name = next(((size, name) for least, size, name in _SPANS if seconds >= least), (1, "s"))
     return f"{max(0, int(seconds // size))} {name}"
+
+
+def lead(seconds: float) -> str:
+    """How a meter's clock stands against the box's."""
+    return "on time" if abs(seconds) < 2 else f"{span(abs(seconds))} {'ahead' if seconds > 0 else 'behind'}"
+
+
+def duration(seconds: Value) -> str:
+    if not isinstance(seconds, int | float) or seconds < 0:
+        return exact(seconds)
+    minutes, rest = divmod(round(seconds), 60)
+    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
 
 
 def counted(number: int, noun: str) -> str:

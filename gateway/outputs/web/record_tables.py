@@ -1,0 +1,30 @@
+"""Hourly and daily records as a table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from gateway.store.records import Record
+
+_FIELDS = (
+    "volume",
+    "energy",
+    "static_pressure",
+    "differential_pressure",
+    "temperature",
+    "flow_seconds",
+)
+ROWS = {"hourly": 48, "daily": 35}
+
+
+@dataclass(frozen=True, slots=True)
+class RecordTable:
+    units: dict[str, str]
+    """The columns, each with the unit of the newest record that has the field."""
+    records: Sequence[Record]
+
+
+def table_of(archive: str, records: Sequence[Record]) -> RecordTable:
+    """From an archive's records, newest first."""
+    shown = records[: ROWS[archive]]
+    having = ((name, next((record for record in shown if name in record.fields), None)) for name in _FIELDS)
+    return RecordTable({name: record.units.get(name, "") for name, record in having if record}, shown)
