@@ -13,6 +13,7 @@ from gateway.cli.common import print_frame, site_argument, start_logging, trace_
 from gateway.cli.systemd import feed_watchdog, notify
 from gateway.config.load import load_site
 from gateway.config.site import Site
+from gateway.config.warnings import site_warnings
 from gateway.inputs.errors import InputError
 
 log = logging.getLogger("wellgate")
@@ -27,6 +28,7 @@ def run(site_file: Path, trace: bool) -> None:
     """Run the gateway. SIGTERM stops it; SIGHUP applies a changed site file."""
     site = load_site(site_file)
     start_logging()
+    _warn(site)
     asyncio.run(_serve(site, trace))
 
 
@@ -42,6 +44,11 @@ async def _serve(site: Site, trace: bool) -> None:
         notify("STOPPING=1")
     watchdog.cancel()
     log.info("stopped")
+
+
+def _warn(site: Site) -> None:
+    for warning in site_warnings(site):
+        log.warning("site file: %s", warning)
 
 
 def _summary(site: Site) -> str:
@@ -76,4 +83,5 @@ async def _reload(gateway: Gateway, path: Path) -> str:
             log.warning("site file: %s", text)
         return f"site file {text}"
     log.info("reloaded %s; %s", path, _summary(site))
+    _warn(site)
     return _summary(site)
