@@ -14,6 +14,7 @@ from gateway.field.line.links import Connector, open_link
 from gateway.field.line.master import Tracer
 from gateway.field.meter.meter import Meter
 from gateway.field.meter.meter_ids import MeterIds
+from gateway.field.polling.alarm_poll import AlarmPoll
 from gateway.field.polling.drift import watch_clock
 from gateway.field.polling.poller import Poller
 from gateway.field.writes.write_queue import WriteRouter
@@ -189,6 +190,8 @@ class Gateway:
         )
         self.meters[device.name] = meter
         Poller(meter).attach()
+        if meter.state.alarms.sources:
+            AlarmPoll(meter).attach()
         queue = self.writes.attach(meter)
         watch_clock(queue.sender, self.state.store.clock)
         attach_groups(queue, self.state.store)

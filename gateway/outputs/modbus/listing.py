@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from gateway import register_map
 from gateway.config.site import Device, Limits
 from gateway.profiles import groups
+from gateway.profiles.limits import describe
 from gateway.profiles.points import Format, Point, Rate, Type
 from gateway.profiles.summary import SUMMARY
 from gateway.register_map import SLOT_FIELDS, SlotField
@@ -117,6 +118,8 @@ def _points(device: Device) -> Iterator[Entry]:
     for point in dict.fromkeys([*device.points, *device.writable]):
         limits = device.writable.get(point)
         remarks = [point.description, _FORMATS.get(point.format), _choices(point), _limits(limits)]
+        if limits is not None and (allowed := describe(point.limits)):
+            remarks.append(f"the profile allows {allowed}")
         yield Entry(
             section="point" if point.readable else "command",
             address=register_map.addresses(point).start,

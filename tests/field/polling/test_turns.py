@@ -137,7 +137,8 @@ async def test_an_unexpected_error_is_shown_and_ends_nothing(tmp_path, caplog):
         plan, reader.plan = reader.plan, lambda points: 1 / 0
         await asyncio.sleep(100)
         assert "ZeroDivisionError" in rig.problems()["device m1", "error in live poll"].text
-        assert [record.exc_info[0] for record in caplog.records if record.exc_info] == [ZeroDivisionError]
+        logged = [(record.getMessage(), record.exc_info[0]) for record in caplog.records if record.exc_info]
+        assert logged == [(f"device m1: {job} poll", ZeroDivisionError) for job in ("live", "alarm")]
         assert not rig.value("static_pressure")
         assert rig.value("static_pressure", "m2")
         reader.plan = plan
