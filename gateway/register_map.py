@@ -54,6 +54,8 @@ CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 
 @dataclass(frozen=True, slots=True)
 class SlotField:
+    """One value in a record's slot: where it lies, and the fields that can fill it."""
+
     offset: int
     type: str
     names: tuple[str, ...]

@@ -18,6 +18,8 @@ from gateway.profiles.profile import Profile
 
 @dataclass(frozen=True, slots=True)
 class Limits:
+    """The range in which a point may be written. None is no limit."""
+
     min: float | None = None
     max: float | None = None
 
@@ -40,6 +42,8 @@ class FloatGroup:
 
 @dataclass(frozen=True, slots=True)
 class Device:
+    """One meter as the site file sets it, with its profile loaded."""
+
     name: str
     line: LineSettings
     profile: Profile

@@ -10,6 +10,8 @@ _GHOST_AFTER = 30.0
 
 
 class Rules(Protocol):
+    """The settings that every kind of listener has."""
+
     @property
     def max_connections(self) -> int: ...
 
@@ -20,6 +22,8 @@ class Rules(Protocol):
 
 
 class Client(Protocol):
+    """An open connection, as far as the rules need to know it."""
+
     host: str
 
     @property

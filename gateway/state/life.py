@@ -8,6 +8,8 @@ from enum import Enum, IntEnum, auto
 
 
 class Stage(Enum):
+    """Where a meter is in its life."""
+
     UNHEARD = auto()
     IDENTIFYING = auto()
     IDENTIFIED = auto()
@@ -23,6 +25,8 @@ class Stage(Enum):
 
 
 class Event(Enum):
+    """What can move a meter to another stage."""
+
     ANSWERED = auto()
     """A probe got a reply."""
     PASSED = auto()

@@ -16,6 +16,8 @@ _SHORTEST_CUT = 6
 
 
 class Reply(NamedTuple):
+    """A frame with a good checksum, from any address. `data` is its bytes as they came."""
+
     address: int
     pdu: bytes
     data: bytes
@@ -25,6 +27,8 @@ class Reply(NamedTuple):
 
 
 class Stream(Protocol):
+    """One kind of framing, with what it has heard since the last request."""
+
     rest: bytes
     """What has come since the request, and is no frame."""
     begun: bool

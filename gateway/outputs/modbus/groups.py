@@ -69,6 +69,8 @@ class _Group(_Entries):
 
 
 class Integers(_Group):
+    """The integer group's entries: points scaled to 16 bits."""
+
     width = 1
 
     def _value(self, index: int, source: Point | None, view: View) -> bytes:
@@ -89,6 +91,8 @@ class Integers(_Group):
 
 
 class Floats(_Group):
+    """The float group's entries."""
+
     def _value(self, index: int, source: Point | None, view: View) -> bytes:
         if self._on_device or source is None:
             return self._raw(groups.FLOAT_ENTRIES[index], view)
@@ -97,6 +101,8 @@ class Floats(_Group):
 
 
 class Definition:
+    """Which register each entry of the integer group stands for."""
+
     addresses = groups.GROUP_DEFINITION
 
     def __init__(self, state: DeviceState) -> None:
@@ -111,6 +117,8 @@ class Definition:
 
 
 class Scales(_Entries):
+    """Each integer entry's scale."""
+
     addresses = groups.GROUP_SCALES
 
     def _entry(self, index: int, view: View) -> bytes:
@@ -119,6 +127,8 @@ class Scales(_Entries):
 
 
 class PollGroup(_Entries):
+    """One of the PG&E firmware's poll groups."""
+
     def __init__(self, state: DeviceState, group: int) -> None:
         super().__init__(state)
         self._group = group

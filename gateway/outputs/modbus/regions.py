@@ -103,6 +103,8 @@ class Points:
 
 
 class Status:
+    """The status block, which answers even when the meter does not."""
+
     addresses = register_map.STATUS_BLOCK
 
     def __init__(self, state: DeviceState) -> None:

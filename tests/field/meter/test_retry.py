@@ -27,7 +27,7 @@ SILENCE, AMBIGUOUS = Silence("no reply"), Ambiguous("late")
                 Refused(2),
                 LinkDown("gone"),
                 WrongLength(bytes(2), frozenset([4])),
-                WrongConfirmation("x"),
+                WrongConfirmation("x", b""),
             )
         ),
     ],
