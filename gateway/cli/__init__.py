@@ -25,6 +25,7 @@ _COMMANDS = (
     "point-type",
     "peek",
     "export",
+    "report",
     "resend",
     "redecode",
     "simulate",
