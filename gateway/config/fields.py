@@ -30,7 +30,9 @@ def check_name(name: str) -> str:
     """Names become levels of MQTT topics and parts of URLs."""
     safe = "".join(c if c.isprintable() and c not in "/\\+#" else "-" for c in name).strip().lstrip("$.")
     safe = safe[:_LONGEST_NAME].strip()
-    if name != safe or not name:
+    if not name:
+        raise ValueError("an empty name would break an MQTT topic; give one")
+    if name != safe:
         rule = f"use 1 to {_LONGEST_NAME} characters, none of / \\ + #, and no leading $, dot or space"
         hint = f"; did you mean {safe!r}?" if safe else ""
         raise ValueError(f"{quote(name)} would break an MQTT topic: {rule}{hint}")

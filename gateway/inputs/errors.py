@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 
 from gateway.inputs.field_words import EXAMPLES, our_words, squeezed
 
-_MOST_LISTED = 8
+_MOST_LISTED = 12
 _LONGEST_QUOTE = 60
 _CLOSE = 0.75
 """How alike a typing slip leaves two words. At 0.6, parity passes for port."""

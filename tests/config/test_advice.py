@@ -96,7 +96,7 @@ def test_a_broken_line_does_not_show_its_password(tmp_path, line):
 
 
 def test_nothing_far_off_is_suggested():
-    names = [f"{gas}_pressure" for gas in ("static", "differential", "base")] + list("abcdefg")
+    names = [f"{gas}_pressure" for gas in ("static", "differential", "base")] + list("abcdefghijk")
     for word in ("casing_pressure", "parity", "es", ""):
         assert "did you mean" not in suggest(word, names)
 
