@@ -1,7 +1,7 @@
 """The `[mqtt]` and `[sparkplug]` tables."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Literal, Self
 from urllib.parse import urlsplit
 
@@ -25,6 +25,8 @@ class BrokerUrl:
     tls: bool
     path: str | None = None
     """Of a WebSocket. None for plain MQTT."""
+    unknown_scheme: str | None = field(default=None, compare=False)
+    """Another tool's, such as ssl. With a port it is accepted, and means no TLS."""
 
     def __str__(self) -> str:
         """Without a path's query, which may hold a token."""
@@ -40,12 +42,13 @@ def _url(value: object) -> BrokerUrl:
         parts = urlsplit(str(value).strip())
         endpoint = Endpoint(parts.hostname or "", parts.port or _PORTS[parts.scheme])
         tls = parts.scheme in ("mqtts", "wss")
+        unknown = None if parts.scheme in _PORTS else parts.scheme
         if parts.hostname and parts.scheme.startswith("ws"):
             path = (parts.path or _WEBSOCKET_PATH) + (parts.query and f"?{parts.query}")
             if path.isascii() and path.isprintable() and " " not in path:
-                return BrokerUrl(endpoint, tls, path)
+                return BrokerUrl(endpoint, tls, path, unknown)
         elif parts.hostname and not parts.path.strip("/"):
-            return BrokerUrl(endpoint, tls)
+            return BrokerUrl(endpoint, tls, None, unknown)
     except (KeyError, ValueError):
         pass
     forms = '"mqtt://host:1883", "mqtts://host:8883" for TLS, or "wss://host/mqtt" for a WebSocket'

@@ -1,5 +1,6 @@
 """Resolving a `[[device]]` table against its profile."""
 
+import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import tzinfo
@@ -157,6 +158,11 @@ class DeviceResolver:
             return
         with blamed(f"{self._place}.points"):
             if isinstance(listed, str):
+                if "." not in listed and not os.path.exists(self._folder / listed):
+                    raise ValueError(
+                        f"{quote(listed)} is taken for a file's name, and there is no such file; list points "
+                        'in brackets, as in ["flow_rate"], or remove the key to poll them all'
+                    )
                 found = read_point_list(self._folder / listed, profile, self._table.name)
                 self._deadbands = {point: band for point, band in found.items() if band is not None}
             else:

@@ -3,7 +3,8 @@
 import ipaddress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, model_validator
+from pydantic import BeforeValidator, Field, PlainValidator, PrivateAttr, model_validator
+from pydantic.functional_validators import ModelWrapValidatorHandler
 
 from gateway.config.fields import ONE_OR_MANY, Listen, Secret
 from gateway.inputs.endpoints import Endpoint
@@ -12,6 +13,7 @@ from gateway.profiles.dialect import LOWER, UPPER
 from gateway.wire.word_order import WordOrder
 
 Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+Interface = ipaddress.IPv4Interface | ipaddress.IPv6Interface
 
 
 def _network(value: object) -> Network:
@@ -32,6 +34,21 @@ class ListenerSettings(Settings):
     max_connections: int = Field(64, ge=1, le=1000)
     idle_timeout: float = Field(600.0, ge=0, le=7 * 86400)
     """0: never."""
+    _typed: tuple[Interface, ...] = PrivateAttr(())
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep_allow_as_typed(cls, table: Any, check: ModelWrapValidatorHandler[Self]) -> Self:
+        settings = check(table)
+        if isinstance(table, dict) and settings.allow:
+            entries = table["allow"] if isinstance(table["allow"], list | tuple) else [table["allow"]]
+            settings._typed = tuple(ipaddress.ip_interface(str(entry).strip()) for entry in entries)
+        return settings
+
+    @property
+    def widened(self) -> list[Interface]:
+        """Entries of `allow` such as 10.0.0.5/24, which look like one client and mean a network."""
+        return [each for each in self._typed if each.ip != each.network.network_address]
 
     def admits(self, host: str) -> bool:
         address = ipaddress.ip_address(host)

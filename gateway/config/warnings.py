@@ -214,6 +214,8 @@ def _listener(listen: Endpoint, settings: ListenerSettings) -> Iterator[str]:
         if network.prefixlen == 32 and str(network).endswith(".0/32") and not network.is_unspecified:
             address = network.network_address
             yield f'allow has {address}, which is one address; for the network write "{address}/24"'
+    for typed in settings.widened:
+        yield f'allow has {typed}, which admits its whole network; for one client write "{typed.ip}"'
     if 0 < settings.idle_timeout < 5:
         yield f"idle_timeout = {settings.idle_timeout:g} s cuts a client off between polls; 0 is never"
     yield from _milliseconds(settings, "idle_timeout")
@@ -222,9 +224,11 @@ def _listener(listen: Endpoint, settings: ListenerSettings) -> Iterator[str]:
 def _broker(table: BrokerSettings) -> Iterator[str]:
     for url in table.url:
         yield from _address("url", url.endpoint)
-        if url.endpoint.port == (_MQTT if url.tls else _MQTTS):
-            usual = 'is without TLS: "mqtt://"' if url.tls else 'is for TLS: "mqtts://"'
-            yield f"url: port {url.endpoint.port} usually {usual}; check the url"
+        if url.unknown_scheme not in (None, "tcp"):
+            yield f'url: {url.unknown_scheme}:// connects without TLS; write "mqtts://" for TLS, or "mqtt://"'
+        elif url.endpoint.port == (_MQTT if url.tls else _MQTTS):
+            usual = '"mqtt://", without TLS' if url.tls else '"mqtts://", for TLS'
+            yield f"url: port {url.endpoint.port} usually goes with {usual}; check the url"
     yield from _variable("username", table.username or "")
     yield from _variable("password", table.password.get_secret_value() if table.password else "")
     keys = ("keepalive", "retry", "interval", "refresh")
