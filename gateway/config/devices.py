@@ -9,7 +9,7 @@ from pathlib import Path
 from gateway import register_map
 from gateway.config import groups
 from gateway.config.line import LineSettings
-from gateway.config.models import DeviceTable, IntegerGroupTable, WritableEntry
+from gateway.config.models import CHECKS, DeviceTable, IntegerGroupTable, WritableEntry
 from gateway.config.point_list import read_point_list
 from gateway.config.site import Device, FloatGroup, IntegerGroup, Limits
 from gateway.inputs.errors import InputError, quote, suggest, validate
@@ -80,7 +80,7 @@ class DeviceResolver:
             archives=tuple(dict.fromkeys(self._dialect.logs if table.archives is None else table.archives)),
             archive_poll=table.archive_poll,
             acknowledge_events=table.acknowledge_events,
-            checks=table.checks,
+            checks=CHECKS if table.checks is True else table.checks or (),
             max_clock_drift=table.max_clock_drift,
             keep_clock=table.keep_clock,
             writable=writable,

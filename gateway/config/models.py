@@ -33,9 +33,9 @@ CHECKS = ("daily_total", "missing_period", "overlap", "frozen", "flow_time", "im
 _BARE_POINT = BeforeValidator(lambda value: value if isinstance(value, dict) else {"point": value})
 
 
-def _checks(value: object) -> tuple[str, ...]:
+def _checks(value: object) -> bool | tuple[str, ...]:
     if isinstance(value, bool):
-        return CHECKS if value else ()
+        return value
     names = [str(name).strip().lower() for name in (value if isinstance(value, list | tuple) else [value])]
     for name in names:
         if name not in CHECKS:
@@ -93,7 +93,7 @@ class DeviceTable(Settings):
     ] = None
     archive_poll: Seconds = 300.0
     acknowledge_events: bool = False
-    checks: Annotated[tuple[str, ...], PlainValidator(_checks)] = CHECKS
+    checks: Annotated[bool | tuple[str, ...], PlainValidator(_checks)] = True
     max_clock_drift: Seconds = 300.0
     keep_clock: bool = False
     writable: Annotated[tuple[Annotated[WritableEntry, _BARE_POINT], ...], ONE_OR_MANY] = ()
