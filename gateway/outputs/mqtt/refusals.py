@@ -113,13 +113,17 @@ class Refusals:
             self._tell()
 
     def refused(self, packet: Packet, reason: str) -> None:
+        """A retained message that closely followed another may be refused for that alone."""
         too_large = reason == "packet too large"
+        if packet.repeated and not too_large and reason != "not authorized":
+            return
         if not (too_large and self._shrink(packet)):
             self._note(packet, Cause(reason, _SIZE if too_large else _ACCESS))
 
     def unacknowledged(self, packet: Packet, reason: str) -> None:
         self._shrink(packet)
-        self._note(packet, Cause(reason, _DISCARDS))
+        if not packet.repeated:
+            self._note(packet, Cause(reason, _DISCARDS))
 
     def hung_up(self, unanswered: list[Packet]) -> None:
         """The broker ended a connection with these under way. Only a lone topic can be blamed."""
@@ -155,8 +159,6 @@ class Refusals:
         self._tell()
 
     def _note(self, packet: Packet, cause: Cause, *, rests: bool = True) -> None:
-        if packet.repeated and rests:
-            return
         self._status.refused += 1
         now, longest = self._loop.time(), max(_LONGEST_REST, self._affordable(packet.size))
         if (rest := self._topics.get(packet.topic)) is None:

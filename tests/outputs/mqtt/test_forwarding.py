@@ -2,6 +2,8 @@
 
 import json
 
+import pytest
+
 from gateway.outputs.mqtt.buffer import SampleBuffer
 from gateway.store import Progress, open_reader
 from gateway.store.records import Gap, GapReason, Outcome, Write
@@ -78,8 +80,9 @@ async def test_a_refused_record_stays_and_blocks_no_other_topic(tmp_path, caplog
     assert caplog.text.count("refuses") == 1
 
 
-async def test_refused_live_topics_do_not_keep_records_back(tmp_path):
-    meter, acl = well(), "topic readwrite #\ntopic deny +/+/m1/meta\ntopic deny +/+/m1/values\n"
+@pytest.mark.parametrize("retained_topic", ["meta", "alarms"])
+async def test_refused_live_topics_do_not_keep_records_back(tmp_path, retained_topic):
+    meter, acl = well(), f"topic readwrite #\ntopic deny +/+/m1/{retained_topic}\ntopic deny +/+/m1/values\n"
     async with (
         Mosquitto(tmp_path, acl=acl) as broker,
         subscribed(broker.port) as cloud,
@@ -89,7 +92,7 @@ async def test_refused_live_topics_do_not_keep_records_back(tmp_path):
         await store_records(rig, range(5))
         await until(lambda: backlog(rig).entries == 0)
         broker.set_acl("topic readwrite #\n")
-        await cloud.first("/meta")
+        await cloud.first(f"/{retained_topic}")
         await until(lambda: 103.14 in pressures(cloud, historical=False))
 
 

@@ -33,7 +33,7 @@ async def test_topics_and_payloads(tmp_path, broker, cloud):
     assert body["time"].endswith("Z")
     assert began <= seconds(body) <= time.time()
     assert {each.qos for each in cloud.heard} == {1}
-    assert kept.keys() == {"acme/gas/pad/status", "acme/gas/pad/m1/status", "acme/gas/pad/m1/meta"}
+    assert kept.keys() == {f"acme/gas/pad/{end}" for end in ("status", "m1/status", "m1/meta", "m1/alarms")}
     assert kept["acme/gas/pad/status"].json == {"online": True}
     assert kept["acme/gas/pad/m1/status"].json["online"] is True
     meta = kept["acme/gas/pad/m1/meta"].json

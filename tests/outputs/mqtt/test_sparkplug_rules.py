@@ -46,7 +46,7 @@ async def test_aliases(tmp_path):
     # tck-id-payloads-alias-birth-requirement, tck-id-operational-behavior-data-commands-rebirth-name-aliases
     assert all(metric.HasField("alias") != (metric.name == "Node Control/Rebirth") for _, metric in births)
     named = {(device, metric.name, metric.alias) for device, metric in births if metric.alias}
-    assert len(named) == len({alias for *_, alias in named}) == 6  # tck-id-payloads-alias-uniqueness
+    assert len(named) == len({alias for *_, alias in named}) == 10  # tck-id-payloads-alias-uniqueness
     data = [metric for each in sparks(broker, "DDATA") for metric in each.payload.metrics]
     assert [(("m2", "temperature", each.alias) in named, each.float_value) for each in data] == [
         (True, 1),
