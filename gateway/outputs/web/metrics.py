@@ -58,11 +58,14 @@ class _Collector:
             counts = [(labels, getattr(each.counters, name)) for labels, each in devices]
             yield _family(f"{name}_total", COUNTERS[name], counts, float)
         records = [
-            (labels | {"archive": archive}, self.newest.get((each.device.name, archive)))
+            (labels | {"archive": archive}, record)
             for labels, each in devices
             for archive in each.device.archives
+            if (record := self.newest.get((each.device.name, archive)))
         ]
-        yield _family("newest_record_timestamp_seconds", "Of the newest stored record", records, lambda t: t)
+        yield _family(
+            "newest_record_timestamp_seconds", "Of the newest stored record", records, lambda r: r.time
+        )
 
     def _lines(self) -> Iterator[Metric]:
         lines = [({"line": line.settings.name}, line) for line in self.view.lines]

@@ -10,7 +10,7 @@ from urllib.parse import quote
 from gateway.outputs.web import figures, wording
 from gateway.outputs.web.history import LISTED
 from gateway.outputs.web.plots import plots_of
-from gateway.outputs.web.record_tables import table_of
+from gateway.outputs.web.record_tables import end_of, table_of
 from gateway.version import __version__
 
 if TYPE_CHECKING:
@@ -60,6 +60,7 @@ def _environment() -> "jinja2.Environment":
         now=time.time,
         plots_of=plots_of,
         table_of=table_of,
+        end_of=end_of,
         figure_names=figures.NAMES,
         counter_meanings=wording.COUNTERS,
         most_listed=LISTED,

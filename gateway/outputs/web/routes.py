@@ -73,7 +73,7 @@ class Routes:
         logs = [(device.name, archive) for device in self._state.site.devices for archive in device.archives]
 
         def read(reader: Reader) -> NewestRecords:
-            return {log: r.time for log in logs for r in reader.newest(*log, 1) if r.time and not r.flag}
+            return {log: r for log in logs for r in reader.newest(*log, 1) if r.time and not r.flag}
 
         with contextlib.suppress(StoreError, TimeoutError):
             async with asyncio.timeout(_STORE_WAIT):

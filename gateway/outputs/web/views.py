@@ -21,10 +21,10 @@ from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
 from gateway.state.traffic import Counters, LineState
 from gateway.store import Backlog
-from gateway.store.records import WRONG_BOX_CLOCK
+from gateway.store.records import WRONG_BOX_CLOCK, Record
 
-NewestRecords = Mapping[tuple[str, str], float]
-"""The time of the newest stored record, by device and archive."""
+NewestRecords = Mapping[tuple[str, str], Record]
+"""The newest stored record, by device and archive, unless its time is doubtful."""
 
 
 @dataclass(frozen=True, slots=True)
