@@ -14,11 +14,11 @@ from typing import Any
 import click
 
 from gateway.config.devices import blamed
-from gateway.config.fields import parse_zone
 from gateway.config.line import LineSettings
 from gateway.inputs.endpoints import parse_endpoint
 from gateway.inputs.errors import InputError, quote, suggest, validate
 from gateway.inputs.files import whole_number
+from gateway.inputs.zones import parse_zone
 from gateway.profiles.loader import MAPPINGS, builtin_names, load_profile
 from gateway.profiles.profile import Profile
 from gateway.profiles.values import encode
@@ -256,7 +256,7 @@ def _pin(meters: Sequence[SimulatedMeter], text: str) -> None:
         value: float | str = match[3]
         if not point.type.textual:
             with contextlib.suppress(ValueError):
-                value = float(value)
+                value = int(match[3], 16) if match[3].lower().startswith("0x") else float(value)
         encode(point, value)  # refuses what does not fit
         meter.set(point.name, value)
 

@@ -9,7 +9,7 @@ from typing import Any
 from pydantic import Field
 
 from gateway.inputs.errors import InputError, Settings, quote, suggest, validate
-from gateway.inputs.files import read_toml
+from gateway.inputs.files import read_toml, rename_hint
 from gateway.profiles.alarms import read_alarms
 from gateway.profiles.dialect import Dialect, overlay
 from gateway.profiles.points import Bank, Format, Label, Point, Rate, Type
@@ -62,9 +62,10 @@ def _locate(reference: str, relative_to: Path) -> Path:
             return folder.resolve()
     except OSError:
         pass
+    hint = rename_hint(folder / "profile.toml")
     if "/" in reference or "\\" in reference:
-        raise InputError(f"no profile.toml in the folder {quote(str(folder))}; check the path")
-    raise InputError(f"unknown profile {quote(reference)}; {suggest(reference, builtin_names())}")
+        raise InputError(f"no profile.toml in the folder {quote(str(folder))}; check the path{hint}")
+    raise InputError(f"unknown profile {quote(reference)}; {suggest(reference, builtin_names())}{hint}")
 
 
 def _load(folder: Path) -> Profile:
@@ -213,7 +214,8 @@ def _by_name(table: PointTable, dialect: Dialect, folder: Path) -> dict[str, Poi
             clash = f"registers {other.register} and {row.register} are both named {row.name!r}"
             raise InputError(f"{table.places[row]}: {clash}; rename one")
     if not points:
-        raise InputError(f"{folder}: the profile has no points; add points.csv, or extend another profile")
+        cure = "add points.csv, or extend another profile" + rename_hint(folder / "points.csv")
+        raise InputError(f"{folder}: the profile has no points; {cure}")
     if dialect.status_byte:
         points[STATUS_POINT] = Point(
             register=0,
