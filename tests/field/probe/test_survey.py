@@ -355,4 +355,4 @@ async def test_an_empty_line_takes_no_longer_than_forecast():
 def test_a_terminal_server_has_only_its_framing_searched():
     sweeps = plan_sweeps(LineSettings(name="probe", port="socket://127.0.0.1:4001"), [1, 2], 0.2)
     tried = {(sweep.line.baud, sweep.line.format, sweep.line.framing) for sweep in sweeps}
-    assert tried == {(9600, "8N1", "rtu"), (9600, "8N1", "ascii")}
+    assert tried == {(9600, "8N1", "tcp"), (9600, "8N1", "rtu"), (9600, "8N1", "ascii")}
