@@ -22,7 +22,7 @@ from gateway.wire.framing import Framing
 
 _BAUDS = (110, 150, 300, 600, 1200, 1800, 2400, 4800, 9600, 14400, 19200, 28800, 38400, 57600, 76800, 115200)
 _FAST_BAUDS = (230400, 460800, 921600)
-_TABLES = ("points.csv", "labels.csv", "events.csv", "records.csv")
+_TABLES = ("points.csv", "labels.csv", "events.csv", "records.csv", "alarms.csv")
 _EMPTIED_AT_BOOT = ("/tmp", "/run", "/var/run", "/dev/shm")
 _LONGEST_USUAL = {"timeout": 30, "turnaround": 2, "rts_lead": 2, "rts_tail": 2, "reply_within": 60}
 """Seconds. More than this on a line was likely meant as milliseconds."""
