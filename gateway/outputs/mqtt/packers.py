@@ -12,7 +12,8 @@ from gateway.outputs.mqtt.packets import Kind, Packet
 from gateway.outputs.mqtt.plan import DataPlan
 from gateway.store import Message
 
-_RECENT = {"daily": 2 * DAY}
+_RECENT = {"daily": 2 * DAY, "checks": -math.inf, "configuration": -math.inf}
+"""Findings and configurations are rare, so even a new one is no guide to the rest of the month."""
 _OTHERWISE_RECENT = 3 * 3600
 
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date
 from typing import Any, Self
 
 from gateway.config.site import Device
+from gateway.outputs.web.month_end import months_of
 from gateway.outputs.web.secrecy import without_secrets
 from gateway.store import Reader
-from gateway.store.records import Entry, Gap, Record
+from gateway.store.records import Entry, Finding, Gap, Record
 
 _PLOTTED = {"hourly": 7 * 24, "daily": 62}
 LISTED = 50
@@ -21,6 +23,8 @@ class History:
     events: list[dict[str, Any]]
     gaps: list[Gap]
     writes: list[dict[str, Any]]
+    findings: list[Finding]
+    months: list[date]
 
     @classmethod
     def read(cls, reader: Reader, device: Device) -> Self:
@@ -33,4 +37,6 @@ class History:
             listed(reader.newest(device.name, "events", LISTED)),
             reader.gaps(device.name, LISTED),
             listed(reader.writes(device.name, LISTED)),
+            reader.findings(device.name, LISTED),
+            months_of(reader, device),
         )

@@ -24,6 +24,7 @@ from gateway.outputs.web.downloads import stream_csv
 from gateway.outputs.web.figures import points_at
 from gateway.outputs.web.guard import HEALTH
 from gateway.outputs.web.history import History
+from gateway.outputs.web.month_end import report_response
 from gateway.outputs.web.plcs import PlcView
 from gateway.outputs.web.secrecy import recent_frames
 from gateway.outputs.web.views import DeviceView, NewestRecords, SiteView, point_views
@@ -31,9 +32,9 @@ from gateway.profiles.dialect import ARCHIVES
 from gateway.state.live import DeviceState
 from gateway.state.site import SiteState
 from gateway.store import Reader, StoreError
-from gateway.store.records import Gap, Write
+from gateway.store.records import Configuration, Finding, Gap, Write
 
-_TOPICS = (*ARCHIVES, Gap.topic, Write.topic)
+_TOPICS = (*ARCHIVES, Gap.topic, Write.topic, Finding.topic, Configuration.topic)
 _PARTS = ("live", "settings", "history", "traffic")
 """The parts of a device's page. The browser asks for each anew at its own rate, with `?part=`."""
 _STORE_WAIT = 3.0
@@ -49,6 +50,7 @@ class Routes:
             "/": self._overview,
             "/devices/{name}": self._device_page,
             "/devices/{name}/{topic}.csv": self._download,
+            "/devices/{name}/report.zip": self._report,
             "/api/hosts": self._hosts_json,
             "/api/plcs": self._plcs_json,
             "/api/devices": self._devices_json,
@@ -127,6 +129,11 @@ class Routes:
             headers={"content-disposition": f"attachment; filename*=UTF-8''{name}"},
             media_type="text/csv",
         )
+
+    async def _report(self, request: Request) -> Response:
+        where = self._state.store.folder, self._state.site.name, self._device(request).device
+        build = partial(report_response, *where, request.query_params.get("month", ""))
+        return await asyncio.get_running_loop().run_in_executor(self._downloader, build)
 
     async def _devices_json(self, request: Request) -> Response:
         views = SiteView.of(self._state).devices

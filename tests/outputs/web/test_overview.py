@@ -46,7 +46,7 @@ async def test_like_values_have_one_unit_beside_the_clock_and_the_newest_record(
     ):
         await rig.settled()
         await until(lambda: page.has("/devices/m1", "Daily table"))
-        await until(lambda: page.has("/devices/m1", "Hourly table"))
+        await until(lambda: page.has("/devices/m1", "the newest 30, times in UTC"))
         overview = plain(await page.text("/"))
         for text in ("240.00 MCF/day", "300.00 MCF/day", "Volume yesterday 77.50 MCF", "2 min ahead"):
             assert text in overview
