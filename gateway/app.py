@@ -131,6 +131,9 @@ class Gateway:
             Upkeep, self.state.store, self.state.problems, site.keep_days, delivers=bool(site.mqtt)
         )
         yield _Part(("upkeep", site.keep_days, bool(site.mqtt)), keep)
+        for device in site.devices:
+            if device.checks and {"hourly", "daily"} & set(device.archives):
+                yield _Part(("checks", device, site.name), partial(self._checker, device))
         for host in site.hosts:
             queues = tuple(device.name for device in site.devices if host.name in device.served_hosts)
             yield _Part(("host", host, queues), partial(self._host, host.name))
@@ -172,6 +175,11 @@ class Gateway:
     def _line(self, name: str) -> Line:
         self.lines[name] = Line(self.state.lines[name], self.state.problems, self._tracer, self._connect)
         return self.lines[name]
+
+    def _checker(self, device: Device) -> Service:
+        from gateway.measurement.checker import Checker
+
+        return Checker(self.state.store, self.state.problems, device)
 
     def _host(self, name: str) -> Service:
         from gateway.field.sharing import HostPort
