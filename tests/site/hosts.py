@@ -10,6 +10,8 @@ from tests.support.hosts import Host, read
 from tests.support.rig import MemoryLink
 
 _BUSY = 6
+_BATCHES = 4
+"""Of events, at one visit. PLCs that write without pause log more than one batch between two visits."""
 _OLDEST = 35.0
 """A reply may be that of the same request, asked this long before: a steady value looks no different."""
 
@@ -57,8 +59,9 @@ class Hosts(Feature):
             well.wire.faults.cut_at = None  # A host lets events gather, and no master could get such a batch.
         for well in itertools.cycle(self._wells):
             await self._read(well)
-            if well in self._logs:
-                await self._logs[well].collect(self._host)
+            for _ in range(_BATCHES if well in self._logs else 0):
+                if await self._logs[well].collect(self._host):
+                    break
             if self._chance.random() < 0.05:  # The PLCs' oracle notices if it reaches a meter.
                 await self._host.ask(well.number, "10 1B95 0001 04 40200000")
             await asyncio.sleep(self._chance.uniform(0, 2 * self._pause))
