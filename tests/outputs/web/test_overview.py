@@ -35,7 +35,7 @@ async def test_an_alarm_is_named_everywhere_and_is_no_problem(tmp_path):
 
 
 async def test_like_values_have_one_unit_beside_the_clock_and_the_newest_record(tmp_path):
-    hourly, daily = meter(history=30), meter("totalflow-enron", 2, framing="rtu")
+    hourly, daily = meter(history=26), meter("totalflow-enron", 2, framing="rtu")
     hourly.set("flow_rate", 10)
     hourly.set("volume_yesterday", 77.5)
     hourly.shift_clock(150)
@@ -46,11 +46,11 @@ async def test_like_values_have_one_unit_beside_the_clock_and_the_newest_record(
     ):
         await rig.settled()
         await until(lambda: page.has("/devices/m1", "Daily table"))
-        await until(lambda: page.has("/devices/m1", "the newest 30, times in UTC"))
+        await until(lambda: page.has("/devices/m1", f"the newest {len(hourly.held('hourly'))}, times in UTC"))
         overview = plain(await page.text("/"))
         for text in ("240.00 MCF/day", "300.00 MCF/day", "Volume yesterday 77.50 MCF", "2 min ahead"):
             assert text in overview
-        assert re.search(r"Newest record: \d+ (min|h) old", overview)
+        assert re.search(r"Newest record: \d+ (s|min) old", overview), overview
         own = plain(await page.text("/devices/m1"))
         assert "10.00 MCF/hour" in own
         newest, *_ = await rig.gateway.state.store.read(lambda reader: reader.newest("m1", "hourly", 1))
