@@ -5,6 +5,7 @@ too, which is stored flagged and is decoded once the profile is put right.
 """
 
 import itertools
+from dataclasses import replace
 
 from gateway.profiles.records import STAMP_FIELDS, Codec
 
@@ -40,7 +41,7 @@ def split_batch(codec: Codec, data: bytes) -> list[bytes]:
         by_layout.append(end)
         end += size_at(end)
     sound = sum(map(begins_event, by_layout))
-    if end == len(stream) and sound == len(by_layout):
+    if end == len(stream) and (sound == len(by_layout) or _only_turned_round(codec, pieces(by_layout))):
         return pieces(by_layout)
     by_stamp, at = [], 0
     while at < len(stream):
@@ -51,6 +52,12 @@ def split_batch(codec: Codec, data: bytes) -> list[bytes]:
             (n for n in later if n == len(stream) or (n < len(stream) and begins_event(n))), len(stream)
         )
     return pieces(by_stamp if end != len(stream) or sum(map(begins_event, by_stamp)) > sound else by_layout)
+
+
+def _only_turned_round(codec: Codec, events: list[bytes]) -> bool:
+    """With `order` set wrongly, stamps turn up by chance. Events cut there could never be decoded again."""
+    other = codec.log.model_copy(update={"order": "forward" if codec.log.order == "reversed" else "reversed"})
+    return all(looks_like_batch(replace(codec, log=other), event) for event in events)
 
 
 def looks_like_batch(codec: Codec, data: bytes) -> bool:
