@@ -33,7 +33,7 @@ class Consumer(dict):
         with open_writer(folder / "data") as writer:
             messages = writer.outbox(0, 10_000)
             writer.acknowledge(message.ticket for message in messages)
-        for message in messages:
+        for message in (each for each in messages if each.topic != "configuration"):
             body = json.loads(message.payload)
             self[message.topic, body["id"]] = {"device": message.device, **body}
             if body.get("retracted"):
@@ -44,7 +44,7 @@ class Consumer(dict):
 def exported(folder, read="between"):
     with open_reader(folder / "data") as reader:
         found = (
-            (t, body) for t in (*ARCHIVES, "gaps") for body in getattr(reader, read)("m1", t, None, None)
+            (t, body) for t in (*ARCHIVES, "gaps", "checks") for body in getattr(reader, read)("m1", t, None, None)
         )
         return {(topic, body["id"]): {"device": "m1", **body} for topic, body in found}
 

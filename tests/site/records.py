@@ -15,6 +15,7 @@ from tests.site.world import Feature
 from tests.support.disk import disk_full
 
 _YEAR = 365 * 86400
+_NEVER_CHANGED = {"contract_hour", "pipe_diameter", "base_pressure", "methane"}
 
 
 def _collecting(world, archive, models=None):
@@ -169,10 +170,21 @@ class Meanings(Feature):
                 yield from self._of_records(
                     well, [r for r in reader.newest(well.name, "hourly", 99) if not r.flag]
                 )
+                yield from self._of_measurement(reader, well)
                 for entry in (*reader.gaps(well.name, 99), *reader.writes(well.name, 9999)):
                     # Years ahead can pass unseen, on a site whose meters have no clock.
                     if not entry.flag and entry.time < self._began - 86400:
                         yield f"wrong time: {well.name} has {entry.topic} from {entry.time}"
+
+    def _of_measurement(self, reader, well):
+        """Every meter here logs soundly, so no finding may stand, or have been made and retracted."""
+        for row in reader.rows(well.name, "checks"):
+            yield f"false finding: {well.name}: {row.body['detail']}"
+        for entry in reader.configurations(well.name, 999):
+            if moved := set(entry.changed) & _NEVER_CHANGED:
+                yield f"false change: {well.name}: {moved}"
+            if well.has_id and entry.values.get("meter_id") not in (None, well.meter.get("meter_id")):
+                yield f"wrong configuration: {well.name} has that of {entry.values['meter_id']}"
 
     def _of_records(self, well, records):
         for record in records:

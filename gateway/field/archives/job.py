@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import Protocol
 
+from gateway.field.archives.configuration import ConfigurationLog
 from gateway.field.archives.queue import QueueCollector
 from gateway.field.archives.recorder import Recorder
 from gateway.field.archives.ring import RingCollector
@@ -44,6 +45,8 @@ def attach_collectors(meter: Meter, store: Store, site: str) -> None:
         if archive == "events" and meter.device.host_owns_events:
             continue
         meter.add_job(f"{archive} records", _Job(meter, store, site, archive).run)
+    if meter.device.profile.configuration:
+        meter.add_job("configuration log", ConfigurationLog(meter, store, site).run)
 
 
 class _Job:

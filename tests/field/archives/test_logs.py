@@ -293,7 +293,7 @@ async def test_a_backfill_delays_a_live_poll_by_one_request_at_most(tmp_path):
     loop = asyncio.get_running_loop()
     before_answering(simulated, lambda pdu: asked.append(loop.time()) if pdu.hex() == "031b5b0001" else None)
     async with collecting(tmp_path, simulated, device={"poll": 1}):
-        await until(lambda: len(asked) > 15)
+        await until(lambda: len(asked) > 20)
     assert 100 < len(raws(tmp_path, "hourly")) < 400
     longest_request = (8 + 255) * 10 / 9600 + 0.03
     assert max(moment % 1 for moment in asked[2:]) < longest_request

@@ -124,7 +124,7 @@ async def test_a_secret_is_stored_whole_and_shown_only_on_request(tmp_path, prof
     simulated.log_event(new=88)
     await collect(tmp_path, simulated, EVENTS, 10)
     with open_reader(tmp_path / "data") as reader:
-        sent = [json.loads(message.payload) for message in reader.outbox(0, 9)]
+        sent = [json.loads(m.payload) for m in reader.outbox(0, 9) if m.topic == "events"]
         assert [record.whole_json() for _, record in reader.changes(0, 9)] == sent
     exported, whole = (
         [json.loads(line) for line in command(tmp_path, simulated, "export", *options).stdout.splitlines()]

@@ -115,8 +115,9 @@ async def test_a_box_that_boots_with_a_wrong_clock_collects_and_puts_its_times_r
         assert [(subject, why in problem.text) for (subject, _), problem in rig.problems().items()] == [
             ("box", True)
         ]
-        sent = [json.loads(message.payload) for message in await store.outbox()]
-        assert [body.get("flag") for body in sent] == [None] * 3 + [WRONG_BOX_CLOCK] * 2
+        messages = sorted(await store.outbox(), key=lambda message: message.topic != "hourly")
+        sent = [json.loads(message.payload) for message in messages]
+        assert [body.get("flag") for body in sent] == [None] * 3 + [WRONG_BOX_CLOCK] * 3
         await store.acknowledge(message.ticket for message in await store.outbox())
         loop.clock_error = 0
         await asyncio.sleep(11)
@@ -126,6 +127,8 @@ async def test_a_box_that_boots_with_a_wrong_clock_collects_and_puts_its_times_r
         ]
     with open_reader(tmp_path / "data") as reader:
         [gap], [write] = reader.gaps("m1", 9), reader.writes("m1", 9)
+        [configuration] = reader.configurations("m1", 9)
+    assert (configuration.flag, configuration.time) == (None, pytest.approx(START, abs=20))
     assert (gap.flag, write.flag, write.time) == (None, None, pytest.approx(written, abs=1))
     assert START + POLL / 2 < gap.time < written
 
