@@ -116,7 +116,7 @@ class _Checks:
             hole = after.start - before.end
             if hole > max(before.slack, after.slack) and not self._records.is_explained(before, after):
                 detail = f"no {after.archive} record covers {self._stretch(before.end, after.start)}"
-                cause = "the meter was off, or its clock was set ahead"
+                cause = "the meter may have been off, or its clock set ahead"
                 yield Fault("missing_period", before.end, after.start, [before, after], f"{detail}; {cause}")
 
     def _overlaps(self, periods: Sequence[Period]) -> Iterator[Fault]:

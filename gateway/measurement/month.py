@@ -58,6 +58,7 @@ class Month:
         self.days = [GasDay(day, *span, by_date.get(day, [])) for day, span in spans]
         self.since, self.until = edges[0], edges[-1]
         self._place_hours()
+        self._faults = find_faults(stretch.records(), device)
         self.findings = self._findings()
 
     @property
@@ -82,6 +83,14 @@ class Month:
             if record.sound and (value := record.values.get(name)) is not None:
                 by_unit.setdefault(record.units.get(name, ""), []).append(value)
         return {unit: math.fsum(values) for unit, values in by_unit.items()}
+
+    def checks_failed(self, day: GasDay) -> list[str]:
+        """Also on each further day that a fault lasted."""
+        lasting = (
+            f for f in self._faults if f.start < day.end - CLOCK_SLACK and f.end > day.start + CLOCK_SLACK
+        )
+        begun = (finding for finding in self.findings if day.start <= finding.time < day.end)
+        return list(dict.fromkeys([*(each.check for each in begun), *(each.check for each in lasting)]))
 
     def strays(self, archive: str) -> list[str]:
         """The ids of flagged records that were logged among the month's, but whose stamps lie elsewhere."""
@@ -172,7 +181,7 @@ class Month:
         """Those that are stored, and any that the gateway has not come to yet or that began earlier."""
         name, start = self.device.name, self.since - CLOCK_SLACK
         found = {}
-        for fault in find_faults(self._stretch.records(), self.device):
+        for fault in self._faults:
             if fault.start < self.until - CLOCK_SLACK and (fault.start >= start or fault.end > self.since):
                 finding = fault.finding(name)
                 found[finding.id] = finding

@@ -82,7 +82,6 @@ def _or_none(day: GasDay) -> Sequence[Period | None]:
 def _notes(month: Month, day: GasDay, record: Period | None) -> list[str]:
     if record is None:
         return ["missing" if day.end <= month.now else "open" if day.start <= month.now else "to come"]
-    checks = (each.check.replace("_", " ") for each in month.findings if day.start <= each.time < day.end)
     notes = {
         "flagged, not counted": record.flag,
         "open, not counted": not record.closed,
@@ -90,7 +89,7 @@ def _notes(month: Month, day: GasDay, record: Period | None) -> list[str]:
         "hours flagged": any(hour.flag for hour in day.hours),
         "alarm": record.alarms or any(hour.alarms for hour in day.hours),
     }
-    return [*(note for note, holds in notes.items() if holds), *dict.fromkeys(checks)]
+    return [*(note for note, holds in notes.items() if holds), *month.checks_failed(day)]
 
 
 def _changes(month: Month) -> Iterator[tuple[float, str, Value, Value, str | None]]:
