@@ -45,11 +45,17 @@ async def test_all_that_it_prints_works_even_with_its_ports_taken(tmp_path):
                 list(map(float, re.findall(r"^\[\d+\]:\s+(\S+)", (await call(*poll)).stdout, re.M)))
                 for poll in polls
             ]
-            assert abs(integers[0] / 10 - floats[0]) < 10 < floats[0]
+            assert len(floats) == 9
+            assert abs(integers[0] / 10 - floats[1]) < 10 < floats[1]
             assert len(group) == 3
             assert group[0] > 0
             assert "wellgate/demo/well-1/meta {" in (await call(*subscribe, "-C", 13, "-W", 30)).stdout
             assert re.search(r"static_pressure +\d", (await call(*peek)).stdout)
+
+            as_host = shlex.split(re.search(r"^    (mbpoll .*)$", demo.output, re.M)[1])
+            assert len(re.findall(r"^\[30\d\d\]:", (await call(*as_host)).stdout, re.M)) == 9
+            findings = re.search(r"(/devices/\S+)#findings", demo.output)[1]
+            await until(lambda: page.has(findings, "No hourly record covers the 2 h"), 60)
 
             await until(
                 lambda: page.has("/devices/well-5?part=history", "Daily records <small>the newest 2"), 60

@@ -28,10 +28,10 @@ _TABLE_SECONDS, _LINES_SECONDS = 1.0, 5.0
 
 def introduce(site: Site, ports: Ports, moves: list[str]) -> None:
     first = site.devices[0]
-    pressure = register_map.addresses(first.profile.points["static_pressure"]).start
+    summary = register_map.US_SUMMARY
     mbpoll = f"mbpoll -1 -0 -p {ports.modbus} -a {first.unit}"
     tries = [
-        f"{mbpoll} -r {pressure} -c 3 -t 4:float -B {HOST}",
+        f"{mbpoll} -r {summary.start} -c {len(summary) // 2} -t 4:float -B {HOST}",
         f"{mbpoll} -r 4001 -c 3 {HOST}",
         f"{mbpoll} -r 9001 -c 3 -t 4:float -B {HOST}",
         f"mosquitto_sub -h {HOST} -p {ports.mqtt} -v -t 'wellgate/{site.name}/#'",
@@ -48,10 +48,14 @@ def introduce(site: Site, ports: Ports, moves: list[str]) -> None:
         f"  SCADA host   {HOST}:{ports.host}, Modbus TCP passed on to the meters themselves",
         f"  Site file    {site.path}",
         "",
-        "Try these in another terminal. The mbpoll lines read unit 1: its pressures and",
-        "temperature, its integer group, and its float group.",
+        "Try these in another terminal. The mbpoll lines read unit 1: its summary block (flow rate,",
+        "pressures, temperature, volumes, energy and battery, the same for every model), its integer",
+        "group, and its float group.",
         "",
         *(f"  {command}" for command in tries),
+        "",
+        f"One fault is planted in the records of {first.name}. See it under Findings, and get the month's",
+        f"report, at http://{HOST}:{ports.web}/devices/{first.name}#findings",
         "",
         "To be the SCADA host, ask a meter for its own registers and watch the status page:",
         "",

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import json
 import socket
+import time
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -45,13 +46,23 @@ class Ports(NamedTuple):
 
 def simulated_line() -> SimulatedLine:
     """It is not paced: at 9600 baud the history would take minutes to arrive."""
-    hours = HISTORY_WEEKS * 7 * 24
-    return SimulatedLine(
-        [
-            SimulatedMeter(profile, address, zone=ZoneInfo(_ZONE), history=hours)
-            for address, profile in enumerate(_PROFILES, 1)
-        ]
+    hours, zone = HISTORY_WEEKS * 7 * 24, ZoneInfo(_ZONE)
+    others = [
+        SimulatedMeter(profile, address, zone=zone, history=hours)
+        for address, profile in enumerate(_PROFILES[1:], 2)
+    ]
+    return SimulatedLine([_meter_with_a_finding(hours, zone), *others])
+
+
+def _meter_with_a_finding(hours: int, zone: ZoneInfo) -> SimulatedMeter:
+    """Its clock was two hours slow until somebody set it yesterday, so no record covers those hours."""
+    slow, ago = 2 * 3600, 24 * 3600
+    meter = SimulatedMeter(
+        _PROFILES[0], 1, zone=zone, history=hours - 24, clock=lambda: time.time() - slow - ago
     )
+    meter.shift_clock(slow)
+    ago = 0
+    return meter
 
 
 def choose_ports(wanted: Ports) -> tuple[Ports, list[str]]:
