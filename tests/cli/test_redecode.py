@@ -44,7 +44,9 @@ class Consumer(dict):
 def exported(folder, read="between"):
     with open_reader(folder / "data") as reader:
         found = (
-            (t, body) for t in (*ARCHIVES, "gaps", "checks") for body in getattr(reader, read)("m1", t, None, None)
+            (t, body)
+            for t in (*ARCHIVES, "gaps", "checks")
+            for body in getattr(reader, read)("m1", t, None, None)
         )
         return {(topic, body["id"]): {"device": "m1", **body} for topic, body in found}
 
