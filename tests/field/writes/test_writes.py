@@ -13,6 +13,7 @@ from gateway.inputs.errors import InputError
 from gateway.profiles.clocks import DRIFT
 from gateway.simulator import Faults
 from gateway.store import StoreError
+from tests.support.disk import disk_full
 from tests.support.rig import meter, running, site_document, until
 from tests.support.virtual import virtual
 from tests.support.writing import ask, float_at, floats, journal, outcomes, sent, words, write, write_bit
@@ -262,12 +263,10 @@ async def test_nothing_is_sent_that_cannot_be_journalled(tmp_path):
     well = meter()
     async with running(tmp_path, well, device=LIMITED) as rig:
         await rig.settled()
-        database = rig.gateway.state.store._disk._writer._db
-        database.execute("PRAGMA query_only = ON")
-        with pytest.raises(StoreError):
-            await rig.gateway.state.store.prove_writable()
-        assert await write(rig, ORIFICE, floats(1.5)) == 4
-        database.execute("PRAGMA query_only = OFF")
+        with disk_full():
+            with pytest.raises(StoreError):
+                await rig.gateway.state.store.prove_writable()
+            assert await write(rig, ORIFICE, floats(1.5)) == 4
         await asyncio.sleep(61)
         assert (sent(well), await outcomes(rig)) == ([], ["denied"])
 
