@@ -8,14 +8,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from gateway.field.line.arbiter import Priority
+from gateway.field.meter.blocks import Block
 from gateway.field.meter.meter import Meter
+from gateway.field.meter.reader import Reader
 from gateway.profiles import clocks
 from gateway.profiles.points import Point
 from gateway.runtime.clock import DAY
 from gateway.state.live import Quality
 from gateway.store import Store, StoreError
 from gateway.store.records import Configuration
-from gateway.wire.errors import LineError
+from gateway.wire.errors import LineError, NotSent
 
 _SETTLE = 2.0
 """Seconds between looks while a poll is under way, so that what was changed together makes one entry."""
@@ -38,7 +40,7 @@ class ConfigurationLog:
         self._prefix = f"{site}/{device.name}/{Configuration.topic}"
         marked = [p for p in device.profile.configuration if device.addressing.reaches(p.bank, p.register)]
         polled = meter.polled.live | meter.polled.slow
-        self._unpolled = [point for point in marked if point not in polled] if device.archives else []
+        self._unpolled = frozenset(marked if device.archives else ()) - polled
         self._points = [point for point in marked if point in polled or device.archives]
         self._analysis = {point.name for point in device.profile.analysis}
         self._raws: dict[Point, bytes | None] = dict.fromkeys(self._points)
@@ -61,14 +63,30 @@ class ConfigurationLog:
                 self._moved.set()
 
     async def _read_unpolled(self) -> None:
+        """With a reader of its own: the site file does not ask for these, so a refusal is no problem."""
+        meter, identification = self._meter, None
+        reader = Reader(self._device, self._fetch, meter.state.refuse)
         while self._unpolled:
-            await self._meter.ready()
-            try:
-                await self._meter.read(self._unpolled, Priority.BACKGROUND)
-            except LineError:
-                await asyncio.sleep(min(_RETRY, self._device.slow_poll))
-            else:
-                await self._meter.tick(self._device.slow_poll)
+            await meter.ready()
+            if meter.identification is not identification:
+                identification = meter.identification
+                reader.forget()
+            failed = False
+            for block in reader.plan(self._unpolled):
+                try:
+                    await reader.read(block, Priority.BACKGROUND, time.monotonic(), self._keep)
+                except LineError:
+                    failed = True
+            await meter.tick(min(_RETRY, self._device.slow_poll) if failed else self._device.slow_poll)
+
+    async def _fetch(self, block: Block, priority: Priority, since: float | None) -> bytes:
+        if not self._meter.is_ready:
+            raise NotSent("the meter is not answering")
+        return await self._meter.read_unlisted(block.request, priority, since, may_be_ignored=True)
+
+    def _keep(self, raws: dict[Point, bytes]) -> None:
+        self._meter.require_identity(raws)
+        self._meter.state.update(raws, self._device.slow_poll)
 
     async def _keep_log(self) -> None:
         while True:

@@ -71,12 +71,13 @@ async def test_an_analyser_does_not_flood_it_or_hide_a_new_plate(tmp_path):
 @virtual
 async def test_a_meter_that_is_away_or_lacks_a_point_has_changed_nothing(tmp_path):
     simulated = meter()
-    async with collecting(tmp_path, simulated, ["daily"]):
+    async with collecting(tmp_path, simulated, ["daily"]) as rig:
         await asyncio.sleep(60)
         simulated.online = False
         await asyncio.sleep(400)
         simulated.online, simulated.refused = True, {7061}
         await asyncio.sleep(400)
+        assert rig.problems() == {}, "the site file does not list the point"
     with open_writer(tmp_path / "data") as writer:
         writer.drop_older(START + 86400, delivered_only=False)
     assert len(logged(tmp_path)) == 1
