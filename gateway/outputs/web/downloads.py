@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from gateway.config.site import Device
-from gateway.outputs.web.secrecy import without_secrets
 from gateway.store import open_reader
 from gateway.store.records_csv import csv_lines
+from gateway.store.secrets import without_secrets
 
 _LINES_A_CHUNK = 200
 _UTF8_MARK = "\ufeff"
@@ -40,7 +40,7 @@ def _chunks(
     with open_reader(folder) as reader:
 
         def entries() -> Iterator[dict[str, Any]]:
-            stored = without_secrets(device, reader.between(device.name, topic, since))
+            stored = without_secrets(device.profile, reader.between(device.name, topic, since))
             wanted = itertools.takewhile(lambda _: not abandoned.is_set(), stored)
             return ({"device": device.name, **entry} for entry in wanted)
 

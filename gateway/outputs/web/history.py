@@ -7,9 +7,9 @@ from typing import Any, Self
 
 from gateway.config.site import Device
 from gateway.outputs.web.month_end import months_of
-from gateway.outputs.web.secrecy import without_secrets
 from gateway.store import Reader
 from gateway.store.records import Entry, Finding, Gap, Record
+from gateway.store.secrets import without_secrets
 
 _PLOTTED = {"hourly": 7 * 24, "daily": 62}
 LISTED = 50
@@ -29,7 +29,7 @@ class History:
     @classmethod
     def read(cls, reader: Reader, device: Device) -> Self:
         def listed(entries: Iterable[Entry]) -> list[dict[str, Any]]:
-            return list(without_secrets(device, (entry.to_json() for entry in entries)))
+            return list(without_secrets(device.profile, (entry.to_json() for entry in entries)))
 
         flow = {archive: reader.newest(device.name, archive, count) for archive, count in _PLOTTED.items()}
         return cls(

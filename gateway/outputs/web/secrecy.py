@@ -3,7 +3,6 @@
 import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
 
 from gateway.config.site import Device
 from gateway.profiles import values
@@ -48,21 +47,6 @@ def recent_frames(state: DeviceState, others: Iterable[DeviceState]) -> list[Fra
             Frame(traced.time, traced.sent, shown, len(traced.data), traced.meaning, bool(traced.remark))
         )
     return frames[::-1]
-
-
-def without_secrets(device: Device, entries: Iterable[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """The JSON form of records and writes, less the old and new values of a secret point."""
-    points = _secret_points(device)
-    names = {point.name for point in points}
-    registers = {register for point in points for register in point.registers}
-    blanked = {"old": HIDDEN, "new": HIDDEN}
-    for entry in entries:
-        if entry.get("point") in names:
-            yield entry | blanked | {"detail": ""}
-        elif entry.get("fields", {}).get("register") in registers:
-            yield entry | {"fields": entry["fields"] | blanked, "raw": ""}
-        else:
-            yield entry
 
 
 def _secret_points(device: Device) -> list[Point]:
