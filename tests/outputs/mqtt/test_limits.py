@@ -181,7 +181,9 @@ async def test_values_and_buffered_samples_are_cut_to_fit(tmp_path, protocol, si
             await asyncio.sleep(200)
             names = {point.name for point in rig.state().published()}
             assert "m1/meta" in problems(rig)["refused"]
-            assert (rig.gateway.state.store.backlog.samples, list(problems(rig))) == (0, ["refused"])
+            # A configuration entry is never cut, and waits in the store for a broker that takes it.
+            told = ["refused"] if size > 1500 else ["refused", "records delivery"]
+            assert (rig.gateway.state.store.backlog.samples, list(problems(rig))) == (0, told)
     bodies = broker.on("/values")
     assert {name for body in bodies if "historical" not in body for name in body["values"]} == names
     assert {k: v for body in bodies if body["time"] == old["time"] for k, v in body["values"].items()} == old[

@@ -68,6 +68,8 @@ async def test_each_faulty_order_is_answered_and_none_reaches_the_meter(tmp_path
         (order(id="e2", values={"\ud800": 9}), "has no point"),
         (order(id="f", values={"pipe_diameter": 2}), "not in the device's writable"),
         (order(id="g", values={"orifice_diameter": 3.5}), "above its max"),
+        (order(id="g2", values={"orifice_diameter": -2}), "it takes more than 0"),
+        (order(id="g3", values={"contract_hour": 99}), "at most 23"),
         (order(id="h", values={"contract_hour": 9, "orifice_diameter": "wide"}), "finite number"),
         (order(id="i", values={"contract_hour": True}), "finite number"),
         (order(id="j", values={"contract_hour": 9.5}), "does not fit"),
