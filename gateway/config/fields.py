@@ -11,7 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, Sec
 
 from gateway.inputs.endpoints import Endpoint, parse_endpoint
 from gateway.inputs.errors import quote
-from gateway.inputs.zones import parse_zone as parse_zone
+from gateway.inputs.zones import parse_zone
 
 _LONGEST_NAME = 64
 _VARIABLE = re.compile(r"\$\{(\w+)\}")
