@@ -3,7 +3,6 @@
 A Totalflow record gives its own length. An Enron record has only a stamp, so its neighbours tell.
 """
 
-import statistics
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta, tzinfo
@@ -109,7 +108,7 @@ def _measure_hour(
 ) -> None:
     """The log period may have been changed, so the longer of those before and after it counts."""
     forward = ([each for each in side if each > 0] for side in sides)
-    known = [statistics.median_low(side) for side in forward if len(side) > 1]
+    known = [sorted(side)[(len(side) - 1) // 2] for side in forward if len(side) > 1]
     usual = max(known, default=log_period)
     period.longest = usual if len(known) == 2 else max(usual, log_period, HOUR)
     period.slack = min(CLOCK_SLACK, usual / 2)

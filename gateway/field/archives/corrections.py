@@ -5,7 +5,6 @@ beside it. Gaps and cursors follow the records that they name.
 """
 
 import itertools
-import statistics
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -207,5 +206,5 @@ def _kind_of(run: Sequence[Record]) -> str | None:
     flowed = run[0].fields.get("flow_seconds")
     if not steps:
         return "daily" if isinstance(flowed, int) and flowed > 2 * 3600 else None
-    step = statistics.median_high(steps)
+    step = sorted(steps)[len(steps) // 2]
     return "daily" if abs(step - DAY) <= 3600 else "hourly" if step == 3600 else None
