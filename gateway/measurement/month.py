@@ -44,12 +44,14 @@ class GasDay:
 
 class Month:
     def __init__(self, reader: Reader, device: Device, first: date, now: float) -> None:
-        self.device, self.first, self.now = device, first, now
+        self.device, self.first, self.made_at = device, first, now
         after = (first + timedelta(31)).replace(day=1)
         dates = [first + timedelta(n) for n in range((after - first).days + 1)]
         midnights = [times.to_utc(datetime.combine(each, time()), device.zone) for each in (first, after)]
         self._reader = reader
         self._stretch = stretch = Stretch(reader, device, midnights[0] - DAY, midnights[1] + REACH)
+        self.now = max([now, *(period.end for period in (*stretch.hours, *stretch.days) if period.sound)])
+        """Time that the meter has logged is past, whatever the box's clock says."""
         by_date: dict[date | None, list[Period]] = {}
         for period in stretch.days:
             by_date.setdefault(period.gas_day, []).append(period)

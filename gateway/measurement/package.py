@@ -112,5 +112,5 @@ def _encoded(lines: Iterable[str]) -> Iterator[bytes]:
 
 def _zip_time(month: Month) -> tuple[int, int, int, int, int, int]:
     """A zip holds only the years from 1980 to 2107, and a box's clock can be anywhere."""
-    at = datetime.fromtimestamp(month.now, month.device.zone)
+    at = datetime.fromtimestamp(month.made_at, month.device.zone)
     return min(max(at.year, 1980), 2107), at.month, at.day, at.hour, at.minute, at.second

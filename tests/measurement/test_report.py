@@ -126,6 +126,15 @@ def test_a_month_under_way_is_open_and_one_without_records_is_missing(tmp_path, 
     assert "No daily record for 2023-02-01 to 2023-02-28" in Package(history, month="2023-02").head
 
 
+def test_a_box_whose_clock_is_behind_still_sees_what_is_missing(tmp_path, monkeypatch):
+    history = History(tmp_path, days=36)
+    del history.hourly[400], history.daily[25]
+    monkeypatch.setattr("time.time", lambda: 100.0)
+    head = Package(history).head
+    assert "Hourly records are missing for 1 h" in head
+    assert "No daily record for 2024-11-2" in head
+
+
 def test_units_that_change_are_never_added_up(tmp_path):
     history = History(tmp_path, "hawk-enron", 36)
     history.daily[20:] = [replace(day, units={**day.units, "volume": "e3m3"}) for day in history.daily[20:]]
