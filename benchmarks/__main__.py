@@ -16,6 +16,7 @@ NAMES = (
     "data_plan",
     "fleet",
     "history",
+    "month_end",
     "flash",
     "faults",
     "sites",

@@ -117,9 +117,10 @@ def _summary(device: Device) -> Iterator[Entry]:
 def _points(device: Device) -> Iterator[Entry]:
     for point in dict.fromkeys([*device.points, *device.writable]):
         limits = device.writable.get(point)
-        remarks = [point.description, _FORMATS.get(point.format), _choices(point), _limits(limits)]
+        remarks = [point.description, _FORMATS.get(point.format), _choices(point)]
         if limits is not None and (allowed := describe(point.limits)):
             remarks.append(f"the profile allows {allowed}")
+        remarks.append(_limits(limits))
         yield Entry(
             section="point" if point.readable else "command",
             address=register_map.addresses(point).start,
