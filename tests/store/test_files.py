@@ -169,7 +169,7 @@ async def test_keep_days_prunes_and_an_export_says_so(tmp_path, keep_days, clock
     await collect(tmp_path, simulated, HOURLY, 30, keep_days=keep_days)
     assert (raws(tmp_path, "hourly"), gaps(tmp_path)) == (simulated.logged("hourly")[-kept:], [])
     with open_reader(tmp_path / "data") as reader:
-        assert reader.backlog().entries == kept
+        assert (reader.backlog().entries, len(reader.configurations("m1", 9))) == (kept + 1, 1)
     said = command(tmp_path, simulated, "export", "--since", "2024-03-03").stderr
     assert (f"{72 - kept} hourly entries from 2024-03-02T14:00:00Z" in said) == bool(keep_days)
     assert command(tmp_path, simulated, "export", "--since", "2024-03-05").stderr == ""
@@ -179,5 +179,5 @@ async def test_keep_days_prunes_and_an_export_says_so(tmp_path, keep_days, clock
 async def test_what_a_broker_has_not_taken_outlasts_keep_days(tmp_path):
     await collect(tmp_path, meter(history=72), HOURLY, 30)
     with open_writer(tmp_path / "data") as writer:
-        writer.acknowledge(message.ticket for message in writer.outbox(0, 5))
+        writer.acknowledge([each.ticket for each in writer.outbox(0, 9) if each.topic == "hourly"][:5])
         assert writer.drop_older(2e9, delivered_only=True) == 5
