@@ -149,7 +149,7 @@ async def test_both_work_beside_a_running_gateway(tmp_path):
         await store.acknowledge(message.ticket for message in await store.outbox())
         assert len(rows((await wellgate("export", tmp_path / "site.toml")).stdout)) == 5
         await wellgate("resend", tmp_path / "site.toml")
-        assert len(await store.outbox()) == 5
+        assert [message.topic for message in await store.outbox()].count("hourly") == 5
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import random
 import selectors
 import time
 from unittest import mock
@@ -51,6 +52,7 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
 def run_virtual(coroutine, start=START):
     """Run it with `time.time()` following virtual time. An error that nothing handled fails it."""
+    random.seed(0)  # The gateway draws its pauses between connections from it.
     loop, unhandled = VirtualLoop(start), []
     loop.set_exception_handler(lambda _, context: unhandled.append(context))
     with (

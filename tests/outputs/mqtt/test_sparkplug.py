@@ -1,6 +1,7 @@
 """Sparkplug B against Mosquitto, decoded by pysparkplug. Comments name the specification's rules."""
 
 import asyncio
+import fcntl
 import json
 import math
 import re
@@ -34,10 +35,12 @@ def outsider(request, tmp_path_factory):
     def works(*command):
         return Path(command[0]).exists() and not subprocess.run(command, capture_output=True).returncode
 
-    if not works(python, "-I", "-c", "import pysparkplug"):
-        made = works(sys.executable, "-m", "venv", "--clear", home)
-        if not (made and works(python, "-I", "-m", "pip", "install", "--retries", "1", DECODER)):
-            pytest.skip(f"pip could not install {DECODER}, the independent Sparkplug decoder")
+    with open(f"{home}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # Another worker may be making it.
+        if not works(python, "-I", "-c", "import pysparkplug"):
+            made = works(sys.executable, "-m", "venv", "--clear", home)
+            if not (made and works(python, "-I", "-m", "pip", "install", DECODER)):
+                pytest.skip(f"pip could not install {DECODER}, the independent Sparkplug decoder")
     command = [python, "-I", Path(__file__).with_name("decoder.py")]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
 

@@ -23,10 +23,10 @@ async def test_a_broker_whose_host_is_offline_is_left_at_once_and_with_no_death(
         async with cloud_site(tmp_path, sparkplug=keys) as rig:
             await asyncio.sleep(60)
             assert "scada is not online" in problems(rig)["primary host"]
+            assert (sparks(broker), len(broker.attempts) < 25) == ([], True)
     (first, _), (second, hello) = broker.attempts[:2]
     # tck-id-operational-behavior-primary-application-state-with-multiple-servers-walk
     assert (second - first < 1, hello.url.endpoint.host) == (True, "other.test")
-    assert (sparks(broker), len(broker.attempts) < 25) == ([], True)
 
 
 @virtual
