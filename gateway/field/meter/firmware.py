@@ -53,6 +53,19 @@ async def find_firmware(read: Read, profiles: Iterable[Profile], member: Profile
     return Firmware(family, {s: await _answers(read, s, lenient) for s in stretches}, lenient)
 
 
+async def looks_like(read: Read, family: list[Profile], member: Profile) -> bool:
+    """A first look, for a line with no time to spare: one register for each other profile of the family."""
+    firsts = [first for bank in _BANKS for first, _ in _stretches(family, bank)]
+    for other in family:
+        differing = (
+            p for p in firsts if (p.register in member.by_register) != (p.register in other.by_register)
+        )
+        point = next(differing, None)
+        if point and (await read(point) is not None) != (point.register in member.by_register):
+            return False
+    return True
+
+
 def _stretches(family: list[Profile], bank: Bank) -> Iterator[Stretch]:
     banks = ([p for p in profile.points.values() if p.bank is bank and p.readable] for profile in family)
     end = None

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.blocks import Block
-from gateway.field.meter.firmware import Firmware, find_firmware
+from gateway.field.meter.firmware import Firmware, find_firmware, looks_like
 from gateway.field.meter.meter import Meter
 from gateway.inputs.files import read_toml
 from gateway.profiles.loader import MAPPINGS, builtin_names, load_profile
@@ -40,9 +40,11 @@ class FirmwareCheck:
             await meter.ready()
             if (identity := meter.state.identity()) != checked:
                 self._read.clear()
+                self._tell(None)
                 checked = identity
             try:
-                self._tell(await find_firmware(self._raw, family, meter.device.profile))
+                if meter.line.has_time or not await looks_like(self._raw, family, meter.device.profile):
+                    self._tell(await find_firmware(self._raw, family, meter.device.profile))
             except LineError:
                 await backoff.wait()
             else:

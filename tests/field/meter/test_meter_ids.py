@@ -127,9 +127,11 @@ FIRMWARES = ["totalflow-6400", "totalflow-monthly", "totalflow-pge"]
 
 @pytest.mark.parametrize("listed", FIRMWARES)
 @pytest.mark.parametrize("actual", FIRMWARES)
+@pytest.mark.parametrize("poll", [5, 0])
 @virtual
-async def test_another_firmware_is_reported(tmp_path, listed, actual):
-    async with running(tmp_path, meter(actual), device={"profile": listed, "points": [7003]}) as rig:
+async def test_another_firmware_is_reported(tmp_path, listed, actual, poll):
+    device = {"profile": listed, "points": [7003], "poll": poll}
+    async with running(tmp_path, meter(actual), device=device) as rig:
         await asyncio.sleep(20)
         told = rig.problems().get(("device m1", "firmware"))
         assert (told and f'profile = "{actual}"' in told.cure) == (None if listed == actual else True)
