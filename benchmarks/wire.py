@@ -19,9 +19,10 @@ async def flat_out(folder):
     async with running(folder, *meters, link="pty", **options) as rig:
         await rig.settled(120)
         loop, polled = asyncio.get_running_loop(), []
-        rig.gateway.state.subscribe(lambda *_: polled.append(loop.time()))
-        await asyncio.sleep(SECONDS)
         first = rig.gateway.meters["m1"]
+        pressure = first.device.profile.points["static_pressure"]  # Alarms and clocks are announced too.
+        rig.gateway.state.subscribe(lambda _, points: pressure in points and polled.append(loop.time()))
+        await asyncio.sleep(SECONDS)
         blocks = first.reader.plan(first.polled.live)
     limit = sum((_REQUEST + _REPLY_FRAME + _GAP + block.size) * 10 / BAUD + TURNAROUND for block in blocks)
     return (polled[-1] - polled[0]) / (len(polled) - 1), limit
