@@ -61,6 +61,7 @@ class _Job:
         self._deadline = meter.deadline(self._kind, f"no {self._kind} have been collected")
         self._collected = 0
         """Since it last had all that the meter holds."""
+        self._source.on_read = self._note_read
 
     async def run(self) -> None:
         meter, stop_watching = self._meter, self._store.watch(self._note_progress)
@@ -74,6 +75,11 @@ class _Job:
                     await self._backoff.wait()
         finally:
             stop_watching()
+
+    def _note_read(self) -> None:
+        """The search for the oldest record can take minutes on a busy line. A repeat of it is no progress."""
+        if not self._backoff.failures:
+            self._deadline.met()
 
     def _note_progress(self, step: Progress) -> None:
         if (step.device, step.archive) == (self._meter.device.name, self._source.archive) and step.entries:

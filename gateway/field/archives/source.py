@@ -3,7 +3,7 @@
 import asyncio
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from datetime import datetime, timedelta
 
@@ -50,6 +50,8 @@ class Source:
         self.reviewed_at: float | None = None
         """The box's `boot_time` when flagged records were last decoded again."""
         self.may_have_flagged = False
+        self.on_read: Callable[[], None] = lambda: None
+        """Called when the meter has answered a read of the log."""
 
     async def begin(self) -> None:
         """Settings are read afresh in each round, when first needed: the meter may have been changed."""
@@ -94,7 +96,9 @@ class Source:
     async def read(self, position: int, quantity: int, sizes: Iterable[int], *, once: bool = False) -> bytes:
         function = self.device.dialect.read_function
         request = requests.read(function, self._address + position, quantity, sizes, exclusive=once)
-        return await self._ask(request, once)
+        data = await self._ask(request, once)
+        self.on_read()
+        return data
 
     async def read_one(self, position: int, quantity: int) -> bytes | None:
         """One record. None for a place that was never written. One refusal alone is not believed."""

@@ -90,3 +90,11 @@ async def test_a_dead_meter_is_one_problem_and_its_return_adds_none(tmp_path, ca
         online,
     ]
     assert sum(record.levelno > logging.INFO for record in caplog.records) == 1
+
+
+@virtual
+async def test_a_full_line_of_healthy_meters_has_no_problem_during_its_first_backfill(tmp_path, caplog):
+    meters = [meter(address=address, history=48) for address in range(1, 11)]
+    async with running(tmp_path, *meters, device={"archives": ["hourly", "daily", "events"]}):
+        await asyncio.sleep(200)
+    assert [record.getMessage() for record in caplog.records if record.levelname == "WARNING"] == []
