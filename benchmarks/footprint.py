@@ -16,6 +16,7 @@ from gateway.config.load import build_site
 from gateway.field.meter.planner import Costs, Rules, plan
 from gateway.field.meter.polled import polled_points
 from gateway.profiles.points import Bank, Rate
+from gateway.store import open_reader
 from tests.support.archives import ARCHIVES
 from tests.support.broker import Mosquitto, subscribed
 from tests.support.programs import started
@@ -23,7 +24,8 @@ from tests.support.rig import free_port, site_document, until
 from tests.support.web import Page
 
 MODPOLL = "modpoll==1.6.0"
-METERS, STARTS, SETTLE, SECONDS = 10, 5, 120, 300
+METERS, STARTS, SETTLE, SECONDS = 10, 5, 60, 300
+HISTORY = 48
 
 
 def modpoll_command(folder, document, port, broker):
@@ -71,8 +73,13 @@ async def first_value(broker, topic, launch):
     return statistics.median(seconds)
 
 
+def is_backfilled(folder):
+    with open_reader(folder / "data") as reader:
+        return all(len(reader.newest(f"m{n}", "hourly", HISTORY)) == HISTORY for n in range(1, METERS + 1))
+
+
 async def footprints(folder):
-    lines = [meters_on_a_pty(folder / name, METERS, rp16=1, history=48) for name in ("ours", "theirs")]
+    lines = [meters_on_a_pty(folder / name, METERS, rp16=1, history=HISTORY) for name in ("ours", "theirs")]
     async with Mosquitto(folder) as broker, lines[0] as ours, lines[1] as theirs:
         outputs = {"modbus": [{"listen": free_port()}], "mqtt": {"url": broker.url}}
         document = site_document(ours.line.meters, ours.port, device={"archives": ARCHIVES}, **outputs)
@@ -82,6 +89,8 @@ async def footprints(folder):
             await first_value(broker, "modpoll/+/data", lambda: started(folder / "log", *command)),
         ]
         with gateway_process(folder, document) as gateway, started(folder / "log", *command) as modpoll:
+            while not is_backfilled(folder):
+                await asyncio.sleep(5)
             await asyncio.sleep(SETTLE)
             processes, before = [gateway, modpoll.process], [line.line.replies for line in lines]
             shares = await core_shares(processes, SECONDS)
@@ -92,7 +101,7 @@ async def footprints(folder):
             "web": {"listen": (page := Page(free_port())).port},
         }
         with gateway_process(folder, document | outputs) as gateway:
-            await asyncio.sleep(SETTLE / 2)
+            await asyncio.sleep(SETTLE)
             for path in ("/", "/devices/m1", "/metrics"):
                 await page.text(path)
             print(f"footprint, with every output on: peak {memory_mib(gateway.pid):.1f} MiB (target 56)")
