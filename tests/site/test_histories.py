@@ -8,7 +8,7 @@ from tests.site import history
 from tests.site.history import run_history
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", [*range(40), 2988])  # In the last, the settings are first read late.
 def test_every_promise_holds(tmp_path, seed):
     verdict = run_history(seed, tmp_path)
     assert verdict.findings == [], "\n".join(verdict.story)

@@ -123,7 +123,7 @@ class ConfigurationLog:
         entry = self._present(earlier[0] if earlier else None)
         if entry.changed and self._is_held_back(entry, earlier):
             return False
-        if entry.changed or (entry.values and not earlier):
+        if entry.changed or entry.values.keys() - (earlier[0].values if earlier else ()):
             await self._store.add([entry])
         return not any(self._is_unsure(point) for point in self._points)
 
@@ -145,7 +145,9 @@ class ConfigurationLog:
         if last is None:
             return entry
         before = {name: (value, last.units.get(name)) for name, value in last.values.items()}
-        return replace(entry, changed=[n for n in values if before.get(n) != (values[n], units.get(n))])
+        # A point that is read for the first time is logged, but is no change.
+        changed = [n for n in values if n in before and before[n] != (values[n], units.get(n))]
+        return replace(entry, changed=changed)
 
     def _is_held_back(self, entry: Configuration, earlier: Sequence[Configuration]) -> bool:
         """An analysis that keeps moving is logged once a day, and when it comes to rest."""
