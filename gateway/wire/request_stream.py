@@ -6,6 +6,7 @@ No I/O; the time is handed in.
 """
 
 import re
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -39,7 +40,7 @@ class Heard(NamedTuple):
     transaction: int = 0
 
 
-class RequestStream:
+class RequestStream(ABC):
     """Feed it bytes as they come, and call `pause` when some are `pending` and the line has fallen quiet."""
 
     def __init__(self) -> None:
@@ -50,15 +51,15 @@ class RequestStream:
     def pending(self) -> bool:
         return False
 
-    def feed(self, data: bytes, now: float) -> Iterator[Heard]:
-        raise NotImplementedError
+    @abstractmethod
+    def feed(self, data: bytes, now: float) -> Iterator[Heard]: ...
 
     def pause(self) -> Iterator[Heard]:
         return iter(())
 
+    @abstractmethod
     def frame(self, request: Heard, reply: bytes) -> bytes:
         """A reply as it goes on the wire."""
-        raise NotImplementedError
 
     def _take(self, start: int, end: int) -> bytes:
         """Cut these bytes out. What lay before them was noise."""

@@ -1,6 +1,7 @@
 """From a site file alone: the sizes of an output's messages, and how often they come."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -50,7 +51,7 @@ def _share_moving(point: Point) -> float:
 
 
 @dataclass(frozen=True)
-class Sizes:
+class Sizes(ABC):
     """One device on one output. Sizes are of payloads, and costs are bytes on the link."""
 
     settings: BrokerSettings
@@ -59,9 +60,9 @@ class Sizes:
     topic: int
 
     @property
+    @abstractmethod
     def description(self) -> int:
         """Of `meta`, or of the birth."""
-        raise NotImplementedError
 
     @property
     def backfill(self) -> float:
@@ -85,14 +86,14 @@ class Sizes:
         answered = isinstance(self.settings, MqttSettings)
         return Wire.of(self.settings).cost(size + self.topic + 8, answered=answered)
 
-    def _values_cost(self, size: float) -> float:
-        raise NotImplementedError
+    @abstractmethod
+    def _values_cost(self, size: float) -> float: ...
 
-    def _value(self, point: Point) -> int:
-        raise NotImplementedError
+    @abstractmethod
+    def _value(self, point: Point) -> int: ...
 
-    def _record(self, archive: str) -> int:
-        raise NotImplementedError
+    @abstractmethod
+    def _record(self, archive: str) -> int: ...
 
 
 class _JsonSizes(Sizes):
