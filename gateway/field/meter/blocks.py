@@ -32,6 +32,10 @@ class Block:
         address = addressing.address(bank, self.registers.start) % 65536
         self.request = requests.read(function, address, quantity, [self.size])
 
+    def halves(self) -> tuple["Block", "Block"]:
+        middle = len(self.points) // 2
+        return Block(self.addressing, self.points[:middle]), Block(self.addressing, self.points[middle:])
+
     def cut(self, data: bytes) -> dict[Point, bytes]:
         """Each point's raw value, big-endian."""
         first = self.registers.start

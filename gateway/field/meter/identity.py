@@ -206,13 +206,26 @@ class Verifier:
         findings = await examine(self._channel, profile, addressing, priority, since, split=True)
         if not _all_zero(findings) or not any(found.failed for found in findings):
             return findings
-        with contextlib.suppress(Refused, WrongLength):
-            if not any(await self._channel.fetch(self._values_block, priority, since)):
-                raise IdentityInDoubt(
-                    "every register reads zero, as in a meter that is restarting",
-                    "if it lasts, inspect the meter, and check the profile with `wellgate probe`",
-                )
+        values_read = await self._read_what_it_has(self._values_block, priority, since)
+        if values_read and not any(values_read):
+            raise IdentityInDoubt(
+                "every register reads zero, as in a meter that is restarting",
+                "if it lasts, inspect the meter, and check the profile with `wellgate probe`",
+            )
         return await examine(self._channel, profile, addressing, priority, since, split=True)
+
+    async def _read_what_it_has(self, block: Block, priority: Priority, since: float | None) -> bytes:
+        """The data of as much of a block as the meter gives."""
+        try:
+            return await self._channel.fetch(block, priority, since)
+        except WrongLength:
+            return b""
+        except Refused as error:
+            if error.code > Code.ILLEGAL_VALUE:
+                raise
+            if error.code == Code.ILLEGAL_FUNCTION or len(block.points) == 1:
+                return b""
+        return b"".join([await self._read_what_it_has(half, priority, since) for half in block.halves()])
 
     def contradicted(self, raws: Mapping[Point, bytes | None]) -> bool:
         """Whether a check that held has stopped holding. None stands for a refusal."""

@@ -74,11 +74,7 @@ class Reader:
     async def _halve(
         self, block: Block, code: int, priority: Priority, since: float | None, take: Take
     ) -> None:
-        middle = len(block.points) // 2
-        left, right = (
-            Block(block.addressing, block.points[:middle]),
-            Block(block.addressing, block.points[middle:]),
-        )
+        left, right = block.halves()
         if not all([await self.read(half, priority, since, take) for half in (left, right)]):
             return
         # Both halves are fine, so it was the length, or a register that lies between them.

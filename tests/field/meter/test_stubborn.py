@@ -97,6 +97,32 @@ async def test_a_restarting_meter_that_reads_zero_everywhere_is_in_doubt(tmp_pat
         assert (0 in seen, gaps(tmp_path), rig.problems()) == (False, [], {})
 
 
+@pytest.mark.parametrize("ignored", [False, True])
+@virtual
+async def test_a_meter_that_lacks_a_live_register_is_not_identified_while_it_reads_zero(tmp_path, ignored):
+    well, loop, ids = meter(), asyncio.get_running_loop(), set()
+    answer = well.answer
+
+    def zeros_for_a_while(pdu):
+        reply = answer(pdu)
+        return reply[:2] + bytes(reply[1]) if 100 <= loop.time() < 160 and reply[0] <= 4 else reply
+
+    well.answer = zeros_for_a_while
+    if ignored:
+        ignore(well, 7006)
+    else:
+        well.refused = {7006}
+    async with running(tmp_path, well, device={"points": ["flow_rate", "volume_today"]}) as rig:
+        await asyncio.sleep(99)
+        first = rig.gateway.meters["m1"].identification.meter_id
+        for _ in range(300):
+            await asyncio.sleep(0.5)
+            ids.add(rig.gateway.meters["m1"].identification.meter_id)
+        assert first
+        assert ids == {first}
+        assert rig.value("volume_today")
+
+
 @virtual
 async def test_values_that_truly_fall_to_zero_are_served_at_once(tmp_path):
     well = meter()
