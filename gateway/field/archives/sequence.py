@@ -60,7 +60,7 @@ class SequenceCollector:
             at = await self._find(anchor, _ahead(newest, anchor.sequence)) if anchor else None
             if at is None and cursor.last and not cursor.emptied:
                 await self._source.confirm_loss(vague=self._source.refused)
-            await self._walk(recorder, await self._start_over(recorder) if at is None else at)
+            await self._walk(recorder, await self._start_over(recorder) if at is None else at, newest)
         self._settled = head if unchanged else None
         await recorder.found_no_more()
 
@@ -117,19 +117,22 @@ class SequenceCollector:
         await recorder.start_over(found, full=at == depth - 1, modulus=_MODULUS)
         return at
 
-    async def _walk(self, recorder: Recorder, at: int) -> None:
-        """From the anchor, which is at this position, to the newest record."""
+    async def _walk(self, recorder: Recorder, at: int, newest: int) -> None:
+        """From the anchor, which is at this position, to the newest record, which bears this number."""
         misses, unread = 0, at
         while unread > 0 and (anchor := recorder.cursor.anchor):
             # After a miss the read takes in the anchor too, and so survives one more shift.
             # So does a read of events: a shift could hide the first of several that bear one number.
             overlaps = (misses > 0 or self._twins) and self._most > 1
             first, batch = await self._read_down_from(unread - (not overlaps))
-            fresh = _following(anchor, batch, among_twins=self._twins and overlaps)
+            if self._twins and overlaps:
+                fresh = _following_if_unmoved(anchor, batch, newest - first)
+            else:
+                fresh = _following(anchor, batch)
             if fresh is None and (now := await self._find(anchor, at)) != at:
                 if now is None or misses >= _MOST_MISSES:
                     raise LogChanged
-                at, unread, misses = now, now, misses + 1
+                at, unread, misses, newest = now, now, misses + 1, newest + now - at
                 continue
             # If the anchor has not moved, the batch does follow it, and the meter's numbers have a hole.
             if fresh is None:
@@ -196,12 +199,18 @@ class SequenceCollector:
         return min(await self._source.depth(), (min(others, default=_MODULUS) - base) // self._step)
 
 
-def _following(anchor: Mark, batch: list[Found], *, among_twins: bool) -> list[Found] | None:
+def _following(anchor: Mark, batch: list[Found]) -> list[Found] | None:
     """The part of a batch that comes straight after the anchor. None when that cannot be told."""
     raws = [each.raw.hex() for each in batch]
-    if among_twins:
-        alone = len(batch) > 1 and raws[0] == anchor.raw and batch[1].sequence != anchor.sequence
-        return batch[1:] if alone else None
     if anchor.raw in raws[:-1]:
         return batch[raws.index(anchor.raw) + 1 :]
     return batch if batch and _ahead(batch[0].sequence, anchor.sequence) == 1 else None
+
+
+def _following_if_unmoved(anchor: Mark, batch: list[Found], last: int) -> list[Found] | None:
+    """The same for events. After a shift, what looks like the anchor could be its twin.
+
+    `last` is the number that the batch ends with if the log has not moved, and has no twins further on.
+    """
+    begins = len(batch) > 1 and batch[0].raw.hex() == anchor.raw and batch[1].sequence != anchor.sequence
+    return batch[1:] if begins and _ahead(batch[-1].sequence, last) == 0 else None

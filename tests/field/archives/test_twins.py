@@ -25,3 +25,29 @@ async def test_none_is_missed_whenever_another_event_is_logged(tmp_path, at_read
     before_answering(simulated, log_one)
     await collect(tmp_path, simulated, ["events"])
     assert raws(tmp_path, "events") == simulated.logged("events")
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+@pytest.mark.parametrize("before", range(11, 15))
+@pytest.mark.parametrize("at_read", [1, 2])
+@virtual
+async def test_none_is_missed_when_a_reply_ends_among_them_and_the_log_moves(
+    tmp_path, at_read, before, copies
+):
+    simulated, reads = meter(), []
+    for number in range(before):
+        simulated.log_event(new=number)
+    for _ in range(copies):
+        simulated.repeat_event()
+    for number in range(30):
+        simulated.log_event(new=100 + number)
+
+    def log_one(pdu):
+        if address_of(pdu) > 12000 and pdu[4] > 1:
+            reads.append(pdu)
+            if len(reads) == at_read:
+                simulated.log_event(new=99)
+
+    before_answering(simulated, log_one)
+    await collect(tmp_path, simulated, ["events"])
+    assert raws(tmp_path, "events") == simulated.logged("events")
