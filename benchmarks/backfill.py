@@ -13,6 +13,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+from gateway.runtime.event_loop import run_loop
 from gateway.wire.framing import Framing
 from tests.support.archives import ARCHIVES, collecting, raws
 from tests.support.rig import meter
@@ -71,7 +72,7 @@ async def backfill(folder, profile, framing):
 def measure(case):
     profile, framing, records = case
     with tempfile.TemporaryDirectory() as folder:
-        seconds, least = asyncio.run(backfill(Path(folder), profile, framing)), floor(framing, records)
+        seconds, least = run_loop(backfill(Path(folder), profile, framing)), floor(framing, records)
     figures = f"{seconds:.1f} s, floor {least:.1f} s, ratio {seconds / least:.3f} (target {TARGET})"
     return f"backfill, {profile}, {BAUD} baud {framing.upper()}: {figures}"
 

@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import gateway
+from gateway.runtime.event_loop import run_loop
 from gateway.simulator import PtyServer, SimulatedLine
 from tests.support.programs import WELLGATE, started, to_toml
 from tests.support.rig import meter
@@ -22,7 +23,7 @@ def in_a_folder(benchmark, *arguments):
     """Run an async benchmark, handing it a temporary folder first."""
     compile_gateway()
     with tempfile.TemporaryDirectory() as folder:
-        return asyncio.run(benchmark(Path(folder), *arguments))
+        return run_loop(benchmark(Path(folder), *arguments))
 
 
 def meters_on_a_pty(link, count, baud=9600, **options):

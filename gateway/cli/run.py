@@ -15,6 +15,7 @@ from gateway.config.load import load_site
 from gateway.config.site import Site
 from gateway.config.warnings import site_warnings
 from gateway.inputs.errors import InputError
+from gateway.runtime.event_loop import run_loop
 
 log = logging.getLogger("wellgate")
 
@@ -29,7 +30,7 @@ def run(site_file: Path, trace: bool) -> None:
     site = load_site(site_file)
     start_logging()
     _warn(site)
-    asyncio.run(_serve(site, trace))
+    run_loop(_serve(site, trace))
 
 
 async def _serve(site: Site, trace: bool) -> None:

@@ -22,6 +22,7 @@ from gateway.inputs.zones import parse_zone
 from gateway.profiles.loader import MAPPINGS, builtin_names, load_profile
 from gateway.profiles.profile import Profile
 from gateway.profiles.values import encode
+from gateway.runtime.event_loop import run_loop
 from gateway.simulator import FAULT_KINDS, Faults, PtyServer, Quirks, SimulatedLine, SimulatedMeter, TcpServer
 from gateway.wire.framing import Framing
 
@@ -128,7 +129,7 @@ class _Options:
             faults=faults,
         )
         with contextlib.suppress(KeyboardInterrupt):
-            asyncio.run(_serve(self._server(line), settings, zone))
+            run_loop(_serve(self._server(line), settings, zone))
         injected = "".join(f", {count} {kind}" for kind, count in faults.counts.items())
         click.echo(f"stopped after {line.requests} requests and {line.replies} replies{injected}", err=True)
 

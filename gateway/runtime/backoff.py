@@ -1,6 +1,7 @@
 """Pauses that double while something keeps failing."""
 
 import asyncio
+import math
 import random
 
 
@@ -14,9 +15,9 @@ class Backoff:
         self._longest = longest
         self._spread = spread
 
-    def next(self) -> float:
+    def next(self, at_most: float = math.inf) -> float:
         """Seconds to pause after one more failure."""
-        pause: float = min(self._first * 2 ** min(self.failures, 60), self._longest)
+        pause: float = min(self._first * 2 ** min(self.failures, 60), self._longest, at_most)
         self.failures += 1
         return pause * random.uniform(1 - self._spread, 1) if self._spread else pause
 

@@ -9,13 +9,11 @@ from gateway.runtime.problems import Problems
 def replies_to(responder, stream, piece):
     """Each whole reply, header and all, to a stream that arrives `piece` bytes at a time."""
     clients = Clients("test", {}, LapsingProblems(Problems(), "test"))
-    connection, transport = Connection(responder, bool, set(), clients), _Transport()
-    connection._transport = transport
+    connection, transport = Connection(responder, bool, set(), clients, None), _Transport()
+    connection._transport = connection._valve = transport
     for at in range(0, len(stream), piece):
         if not transport.closed:
-            data = stream[at : at + piece]
-            connection.get_buffer(-1)[: len(data)] = data
-            connection.buffer_updated(len(data))
+            connection.data_received(stream[at : at + piece])
     replies, written = [], transport.written
     while written:
         size = 6 + written[5]
@@ -30,6 +28,9 @@ class _Transport:
 
     def write(self, data):
         self.written += data
+
+    def pause_reading(self):
+        pass
 
     def close(self):
         self.closed = True

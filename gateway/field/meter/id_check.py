@@ -38,6 +38,10 @@ class IdCheck:
         """The meter has just been identified."""
         self._witness, self._tells_meters_apart = witness, is_id
         self.passed_at, self._silences = self._loop.time(), self._channel.silences
+
+    def forget(self) -> None:
+        """It is about to be identified afresh."""
+        self._witness, self._tells_meters_apart = None, False
         self._zero.clear()
 
     @property

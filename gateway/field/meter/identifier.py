@@ -59,7 +59,7 @@ class Identifier:
 
     async def identify(self, reader: Reader, priority: Priority, since: float | None) -> dict[Point, bytes]:
         """Returns what it read, which includes all that the values depend on. Raises a LineError."""
-        self.check.begin(None, is_id=False)
+        self.check.forget()
         raws = await self._verifier.verify(priority, since)
         self.check.begin(self._block_of(self._verifier.witness), is_id=False)
 

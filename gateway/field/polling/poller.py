@@ -85,7 +85,7 @@ class Poller:
                 if not meter.is_identified:
                     # A meter that is restarting, or a line that is losing replies, may be well in a moment.
                     longest = LONGEST_PROBE_INTERVAL if self._reported or self._deadline.overdue else 2.0
-                    await asyncio.sleep(min(backoff.next(), longest) if failed_before else 0)
+                    await asyncio.sleep(backoff.next(longest) if failed_before else 0)
                     failed_before = True
 
     def _note_failure(self, error: LineError) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Awaitable, Callable
 from typing import cast
 
 from gateway.outputs.modbus.clients import Clients
+from gateway.outputs.modbus.intake import Valve
 from gateway.outputs.modbus.responder import Responder, exception
 from gateway.runtime.sockets import keep_alive
 from gateway.state.plcs import PlcState
@@ -18,20 +19,20 @@ _HEADER = 6
 _READ_HEADER = b"\0\0\0\6"
 """The protocol and length of a read."""
 _LONGEST_MESSAGE = 254
-_BUFFER = 4096
 _UNSENT = 16384
 """With more than this waiting to be sent, the client's further requests are left in its socket."""
 _MOST_HELD = 8
 """Reading goes on behind a write, for this many buffers, so that a client that hangs up is noticed."""
 
 
-class Connection(asyncio.BufferedProtocol):
+class Connection(asyncio.Protocol):
     def __init__(
         self,
         responder: Responder,
         admit: Callable[["Connection"], bool],
         peers: set["Connection"],
         clients: Clients,
+        take_over: Callable[[asyncio.Transport, Callable[[bytes], None]], Valve],
     ) -> None:
         self.host = ""
         self._responder = responder
@@ -40,7 +41,7 @@ class Connection(asyncio.BufferedProtocol):
         self._clock = asyncio.get_running_loop().time
         self._clients = clients
         self._plc = PlcState("", "", self._clock())
-        self._buffer = memoryview(bytearray(_BUFFER))
+        self._take_over = take_over
         self._unanswered = b""
         self._came = self.active_at
         self._held: deque[tuple[bytes, float]] = deque()
@@ -53,6 +54,7 @@ class Connection(asyncio.BufferedProtocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        self._valve: Valve = self._transport
         peer = transport.get_extra_info("peername")
         self.host = peer[0] if peer else ""
         if not self.host or not self._admit(self):
@@ -62,8 +64,15 @@ class Connection(asyncio.BufferedProtocol):
         self._plc = self._clients.add(self.host)
         self._transport.set_write_buffer_limits(_UNSENT)
         keep_alive(transport)
+        # Before Python 3.11.4, a transport that is paused in this call starts to read all the same.
+        asyncio.get_running_loop().call_soon(self._hand_over)
+
+    def _hand_over(self) -> None:
+        if not self._transport.is_closing():
+            self._valve = self._take_over(self._transport, self.data_received)
 
     def connection_lost(self, exc: Exception | None) -> None:
+        self._valve.pause_reading()
         self._peers.discard(self)
         self._clients.remove(self._plc)
         if self._write:
@@ -71,14 +80,11 @@ class Connection(asyncio.BufferedProtocol):
 
     def close(self) -> None:
         self._peers.discard(self)
+        self._valve.pause_reading()
         self._transport.abort()
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer
-
-    def buffer_updated(self, nbytes: int) -> None:
+    def data_received(self, data: bytes) -> None:
         if self._write is None:
-            data = self._buffer[:nbytes].tobytes()
             # Nearly all traffic is one whole read that was asked before, and this way is the quickest.
             if not self._unanswered and data[2:_HEADER] == _READ_HEADER:
                 now, message, plc = self._clock(), data[_HEADER:], self._plc
@@ -90,13 +96,13 @@ class Connection(asyncio.BufferedProtocol):
             self._unanswered += data
             self._serve()
             return
-        self._held.append((bytes(self._buffer[:nbytes]), self._clock()))
+        self._held.append((data, self._clock()))
         if len(self._held) >= _MOST_HELD:
-            self._transport.pause_reading()
+            self._valve.pause_reading()
 
     def pause_writing(self) -> None:
         self._clogged = True
-        self._transport.pause_reading()
+        self._valve.pause_reading()
 
     def resume_writing(self) -> None:
         self._clogged = False
@@ -112,6 +118,7 @@ class Connection(asyncio.BufferedProtocol):
             if data[at + 2 : at + 5] != b"\0\0\0" or not 2 <= size <= _LONGEST_MESSAGE:
                 # Not Modbus, and there is no way to find the next request.
                 self._transport.write(b"".join(replies))
+                self._valve.pause_reading()
                 self._transport.close()
                 return
             end = at + _HEADER + size
@@ -160,7 +167,7 @@ class Connection(asyncio.BufferedProtocol):
             self._unanswered += data
             self._serve(came)
         if not self._clogged and len(self._held) < _MOST_HELD:
-            self._transport.resume_reading()
+            self._valve.resume_reading()
 
 
 def _failed(message: bytes, error: BaseException) -> bytes:

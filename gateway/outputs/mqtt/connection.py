@@ -148,7 +148,7 @@ class Connection:
 
     async def _keep(self) -> None:
         loop, urls, retry = asyncio.get_running_loop(), self._settings.url, self._settings.retry
-        backoff, index = Backoff(_FIRST_PAUSE, max(retry, _LONGEST_PLANNED_PAUSE)), 0
+        backoff, index = Backoff(_FIRST_PAUSE, max(retry, _LONGEST_PLANNED_PAUSE), spread=0.5), 0
         while True:
             self.status.url, began = str(urls[index]), None
             try:
@@ -170,7 +170,7 @@ class Connection:
             if lasted >= 0 and not moving_on and not backoff.failures:
                 await asyncio.sleep(random.uniform(0, _SCATTER * retry))
             if index == 0:
-                await asyncio.sleep(min(backoff.next(), longest) * random.uniform(0.5, 1))
+                await asyncio.sleep(backoff.next(longest))
 
     async def _connect(self, url: BrokerUrl) -> Client:
         """MQTT 5 where it can be had, since only that tells a refused message from a delivered one."""

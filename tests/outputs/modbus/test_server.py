@@ -230,7 +230,8 @@ async def test_a_client_that_never_reads_is_held_back_and_loses_nothing(tmp_path
         with socket.create_connection(("127.0.0.1", rig.port)) as client:
             client.setblocking(False)
             flood = asyncio.create_task(loop.sock_sendall(client, mbap(read(7001, 125)) * count))
-            await until(lambda: accepted and not accepted[0].is_reading())
+            await until(lambda: accepted and accepted[0].get_write_buffer_size())
+            await asyncio.sleep(0.5)
             assert accepted[0].get_write_buffer_size() < 150_000
             assert accepted[0].get_extra_info("socket").getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
             assert await ask(rig.port, read(60005, 2)) == H("03 04 47F12000")
