@@ -19,6 +19,7 @@ lint: $(VENV)/dev.installed
 	$(BIN)/lint-imports
 
 bench: $(VENV)/dev.installed
+	$(BIN)/pip install --quiet --disable-pip-version-check atheris
 	$(BIN)/python -m benchmarks
 
 bundle: | $(BIN)/pip

@@ -7,6 +7,7 @@ the end of each run the store must hold exactly what they logged.
 
 import logging
 import multiprocessing
+import os
 import sys
 import tempfile
 from collections import Counter
@@ -30,12 +31,13 @@ def one_run(seed):
 
 
 def main(total=1_000_000):
-    with multiprocessing.Pool() as pool:
+    with multiprocessing.Pool(initializer=os.nice, initargs=(19,)) as pool:
         tally = sum(pool.map(one_run, range(total // EACH_RUN), chunksize=1), Counter())
     print(
         f"faults: {tally['faulted']} of {tally['transactions']} transactions faulted; "
         f"{tally['values']} values and {tally['records']} records checked; {tally['wrong']} wrong (target 0)"
     )
+    sys.exit(bool(tally["wrong"]))
 
 
 if __name__ == "__main__":

@@ -2,14 +2,16 @@
 
 Each has its own line of simulated meters, set to rp16 = 1 so that modpoll can read them, and both publish
 to one Mosquitto. modpoll has no Modbus TCP server, slow points or archives, so the gateway does more. CPU
-is taken over one whole slow poll, once the backfill is done. modpoll is installed from PyPI into an
-environment of its own.
+is taken over one whole slow poll, once the backfill is done. Each is installed into an environment of
+its own, as on a box: the test tools bring libraries that paho would import.
 """
 
 import asyncio
 import statistics
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
 from benchmarks.measure import core_shares, gateway_process, in_a_folder, memory_mib, meters_on_a_pty
 from gateway.config.load import build_site
@@ -28,9 +30,14 @@ METERS, STARTS, SETTLE, SECONDS = 10, 5, 60, 300
 HISTORY = 48
 
 
+def installed(folder, program, *packages):
+    environment = folder / f"{program}-venv"
+    subprocess.run([sys.executable, "-m", "venv", environment], check=True)
+    subprocess.run([environment / "bin/pip", "install", "-qq", *packages], check=True)
+    return environment / "bin" / program
+
+
 def modpoll_command(folder, document, port, broker):
-    subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
-    subprocess.run([folder / "venv/bin/pip", "install", "-qq", MODPOLL, "pyserial"], check=True)
     rows = []
     for device in build_site(document, folder / "site.toml").devices:
         rows.append(f"device,{device.name},{device.address}")
@@ -44,7 +51,7 @@ def modpoll_command(folder, document, port, broker):
     (folder / "modpoll.csv").write_text("\n".join(rows))
     polling = ["-d", "-f", folder / "modpoll.csv", "--serial", port, "-r", 5, "--interval", 0]
     return [
-        folder / "venv/bin/modpoll",
+        installed(folder, "modpoll", MODPOLL, "pyserial"),
         *polling,
         "--mqtt-host",
         "127.0.0.1",
@@ -84,11 +91,13 @@ async def footprints(folder):
         outputs = {"modbus": [{"listen": free_port()}], "mqtt": {"url": broker.url}}
         document = site_document(ours.line.meters, ours.port, device={"archives": ARCHIVES}, **outputs)
         command = modpoll_command(folder, document, theirs.port, broker)
+        wellgate = [installed(folder, "wellgate", Path(__file__).parents[1])]
+        launch = partial(gateway_process, folder, command=wellgate)
         firsts = [
-            await first_value(broker, "wellgate/+/+/values", lambda: gateway_process(folder, document)),
+            await first_value(broker, "wellgate/+/+/values", lambda: launch(document)),
             await first_value(broker, "modpoll/+/data", lambda: started(folder / "log", *command)),
         ]
-        with gateway_process(folder, document) as gateway, started(folder / "log", *command) as modpoll:
+        with launch(document) as gateway, started(folder / "log", *command) as modpoll:
             while not is_backfilled(folder):
                 await asyncio.sleep(5)
             await asyncio.sleep(SETTLE)
@@ -100,7 +109,7 @@ async def footprints(folder):
             "sparkplug": {"url": broker.url, "group": "g"},
             "web": {"listen": (page := Page(free_port())).port},
         }
-        with gateway_process(folder, document | outputs) as gateway:
+        with launch(document | outputs) as gateway:
             await asyncio.sleep(SETTLE)
             for path in ("/", "/devices/m1", "/metrics"):
                 await page.text(path)
@@ -109,10 +118,12 @@ async def footprints(folder):
 
 
 def main():
+    shares = []
     for name, memory, share, first, requests in in_a_folder(footprints):
+        shares.append(share)
         figures = f"peak {memory:.1f} MiB, {share:.2%} of a core for {requests} reads"
         print(f"footprint, {name}: {figures}, first value after {first:.2f} s")
-    print("footprint: the targets are 46 MiB, 0.25 of modpoll's CPU, and 0.7 s")
+    print(f"footprint: CPU ratio {shares[0] / shares[1]:.2f}; the targets are 46 MiB, 0.25, and 0.7 s")
 
 
 if __name__ == "__main__":

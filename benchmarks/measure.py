@@ -33,9 +33,9 @@ def meters_on_a_pty(link, count, baud=9600, **options):
 
 
 @contextlib.contextmanager
-def gateway_process(folder, document):
+def gateway_process(folder, document, command=WELLGATE):
     (folder / "site.toml").write_text(to_toml(document))
-    with started(folder / "gateway.log", *WELLGATE, "run", folder / "site.toml") as running:
+    with started(folder / "gateway.log", *command, "run", folder / "site.toml") as running:
         yield running.process
         assert running.process.poll() is None, running.output
 

@@ -36,7 +36,7 @@ def _quietly(seed):
 
 
 def main(first=0, last=10_000):
-    with multiprocessing.Pool() as pool:
+    with multiprocessing.Pool(initializer=os.nice, initargs=(19,)) as pool:
         results = pool.map(_quietly, range(first, last), chunksize=10)
     tally, waits = sum((tally for tally, _ in results), Counter()), sorted(wait for _, wait in results)
     print(
@@ -44,6 +44,7 @@ def main(first=0, last=10_000):
         f"{tally['values']} values and {tally['records']} records checked; everything worked again "
         f"after {waits[len(waits) // 2]:.0f} s at the median, and {waits[-1]:.0f} s at worst"
     )
+    sys.exit(bool(tally["failed"]))
 
 
 if __name__ == "__main__":

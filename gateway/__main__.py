@@ -5,6 +5,8 @@ import os
 import signal
 import sys
 
+from gateway.runtime.deferred import defer
+
 
 def main() -> None:
     # Loading takes a moment, in which SIGHUP would end the process. `run` takes it up once it can reload.
@@ -16,6 +18,9 @@ def main() -> None:
     from gateway import cli
 
     if sys.argv[1:2] == ["run"]:
+        # 2 MiB, which paho wants only for proxies, and pydantic only for its plugins.
+        defer("urllib.request")
+        defer("importlib.metadata", "entry_points")
         import gateway.cli.run  # noqa: F401
     gc.freeze()
     gc.enable()

@@ -52,6 +52,11 @@ def load_profile(reference: str, relative_to: Path = Path()) -> Profile:
     return _load_builtin(folder) if folder.parent == MAPPINGS else _load(folder)
 
 
+def load_unkept(name: str) -> Profile:
+    """A built-in profile for a passing look. Those of `load_profile` stay in memory, 0.8 MiB each."""
+    return _load(MAPPINGS / name)
+
+
 def _locate(reference: str, relative_to: Path) -> Path:
     name = reference.strip().lower()
     if name in builtin_names():

@@ -30,13 +30,9 @@ class Type(StrEnum):
     STATUS = "status"
     """The byte that function 7 returns. It has no register."""
 
-    @property
-    def wide(self) -> bool:
-        return self in (Type.U32, Type.I32, Type.FLOAT)
-
-    @property
-    def textual(self) -> bool:
-        return self in (Type.TEXT, Type.UCS2)
+    def __init__(self, name: str) -> None:
+        self.wide = name in ("u32", "i32", "float")
+        self.textual = name in ("text", "ucs2")
 
 
 class Bank(Enum):

@@ -19,22 +19,37 @@ Read = Callable[[Point], Awaitable[bytes | None]]
 
 
 @dataclass(frozen=True, slots=True)
+class Family:
+    """Profiles that extend one another, reduced to what tells them apart."""
+
+    stretches: list[Stretch]
+    has: dict[str, set[Stretch]]
+    """By profile's name, the smallest profile first."""
+
+    @classmethod
+    def of(cls, profiles: Iterable[Profile]) -> "Family":
+        members = sorted(profiles, key=lambda profile: len(profile.points))
+        stretches = [stretch for bank in _BANKS for stretch in _stretches(members, bank)]
+        has = {p.name: {each for each in stretches if each[0].register in p.by_register} for p in members}
+        return cls(stretches, has)
+
+
+@dataclass(frozen=True, slots=True)
 class Firmware:
     """Which of a family's stretches a meter has."""
 
-    family: list[Profile]
+    family: Family
     found: dict[Stretch, bool]
     lenient: bool
     """It answers even registers that no firmware has, so only those that are not zero were counted."""
 
     @property
-    def best(self) -> Profile:
+    def best(self) -> str:
         """A register that answers is stronger proof than one that is refused."""
-        return min(self.family, key=lambda p: sum(1 + self.found[stretch] for stretch in self.misses(p)))
+        return min(self.family.has, key=lambda name: sum(1 + self.found[s] for s in self.misses(name)))
 
-    def misses(self, profile: Profile) -> list[Stretch]:
-        has = profile.by_register
-        return [each for each, there in self.found.items() if there != (each[0].register in has)]
+    def misses(self, name: str) -> list[Stretch]:
+        return [each for each, there in self.found.items() if there != (each in self.family.has[name])]
 
     @property
     def evidence(self) -> str:
@@ -42,26 +57,21 @@ class Firmware:
         return f"of the registers that differ it has {has}, and lacks {lacks}"
 
 
-async def find_firmware(read: Read, profiles: Iterable[Profile], member: Profile) -> Firmware | None:
-    """Among the profiles of `member`'s family. None when there is nothing to tell apart."""
-    family = sorted((p for p in profiles if member.folders[-1] in p.folders), key=lambda p: len(p.points))
-    stretches = [stretch for bank in _BANKS for stretch in _stretches(family, bank)]
-    if not stretches:
+async def find_firmware(read: Read, family: Family) -> Firmware | None:
+    """None when there is nothing to tell apart."""
+    if not family.stretches:
         return None
-    furthest = max((last for _, last in stretches), key=lambda point: point.register)
+    furthest = max((last for _, last in family.stretches), key=lambda point: point.register)
     lenient = bool(await read(replace(furthest, register=furthest.register + _WELL_PAST)))
-    return Firmware(family, {s: await _answers(read, s, lenient) for s in stretches}, lenient)
+    return Firmware(family, {s: await _answers(read, s, lenient) for s in family.stretches}, lenient)
 
 
-async def looks_like(read: Read, family: list[Profile], member: Profile) -> bool:
+async def looks_like(read: Read, family: Family, name: str) -> bool:
     """A first look, for a line with no time to spare: one register for each other profile of the family."""
-    firsts = [first for bank in _BANKS for first, _ in _stretches(family, bank)]
-    for other in family:
-        differing = (
-            p for p in firsts if (p.register in member.by_register) != (p.register in other.by_register)
-        )
-        point = next(differing, None)
-        if point and (await read(point) is not None) != (point.register in member.by_register):
+    ours = family.has[name]
+    for theirs in family.has.values():
+        stretch = next((each for each in family.stretches if (each in ours) != (each in theirs)), None)
+        if stretch and (await read(stretch[0]) is not None) != (stretch in ours):
             return False
     return True
 

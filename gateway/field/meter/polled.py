@@ -81,8 +81,9 @@ def likely_blocks(device: Device) -> list[Block]:
     """
     rules, costs = Rules.of(device), Costs.of(device.line)
     live = plan(polled_points(device)[Rate.LIVE], rules, costs)
+    readable = list(_readable(device))
     banks = [
-        [p for p in _readable(device) if p.bank is bank][1:25]
+        [p for p in readable if p.bank is bank][1:25]
         for bank in (Bank.INTEGERS, Bank.FLOATS, Bank.WORDS, Bank.TYPED_NARROW, Bank.TYPED_WIDE)
     ]
     return [*live[:1], *(block for points in banks for block in plan(frozenset(points), rules, costs))]

@@ -1,17 +1,17 @@
 """Is the meter's firmware the one that its profile is for? They give some registers other meanings."""
 
 import asyncio
+import functools
 import math
 from dataclasses import replace
 
 from gateway.field.line.arbiter import Priority
 from gateway.field.meter.blocks import Block
-from gateway.field.meter.firmware import Firmware, find_firmware, looks_like
+from gateway.field.meter.firmware import Family, Firmware, find_firmware, looks_like
 from gateway.field.meter.meter import Meter
 from gateway.inputs.files import read_toml
-from gateway.profiles.loader import MAPPINGS, builtin_names, load_profile
+from gateway.profiles.loader import MAPPINGS, builtin_names, load_unkept
 from gateway.profiles.points import Point
-from gateway.profiles.profile import Profile
 from gateway.runtime.backoff import Backoff
 from gateway.wire.errors import Code, LineError, Refused, WrongLength
 
@@ -34,7 +34,9 @@ class FirmwareCheck:
         meter, checked, backoff = self._meter, None, Backoff(1.0, 600.0)
         await meter.ready()
         await asyncio.sleep(_AFTER)  # Loading the other profiles would hold up the first values.
-        if len(family := _family_of(meter.device.profile)) < 2:
+        profile = meter.device.profile
+        is_builtin = profile.folders[0].parent == MAPPINGS
+        if not is_builtin or profile.name not in (family := _family_of(profile.folders[-1].name)).has:
             return
         while True:
             await meter.ready()
@@ -43,8 +45,8 @@ class FirmwareCheck:
                 self._tell(None)
                 checked = identity
             try:
-                if meter.line.has_time or not await looks_like(self._raw, family, meter.device.profile):
-                    self._tell(await find_firmware(self._raw, family, meter.device.profile))
+                if meter.line.has_time or not await looks_like(self._raw, family, profile.name):
+                    self._tell(await find_firmware(self._raw, family))
             except LineError:
                 await backoff.wait()
             else:
@@ -71,7 +73,7 @@ class FirmwareCheck:
         if firmware is None or not _contradicts(firmware, device.profile.name):
             problems.clear(device.subject, "firmware")
             return
-        best = firmware.best.name
+        best = firmware.best
         text = f"the firmware looks like {best}, not {device.profile.name}: {firmware.evidence}"
         cure = f'some points may be misread; check its software part number, and set profile = "{best}"'
         problems.report(device.subject, "firmware", text, cure)
@@ -79,17 +81,14 @@ class FirmwareCheck:
 
 def _contradicts(firmware: Firmware, name: str) -> bool:
     """Where a meter answers any register, only what it has beyond its profile counts."""
-    ours = next(profile for profile in firmware.family if profile.name == name)
-    beyond = any(firmware.found[stretch] for stretch in firmware.misses(ours))
-    return firmware.best is not ours and (beyond or not firmware.lenient)
+    beyond = any(firmware.found[stretch] for stretch in firmware.misses(name))
+    return firmware.best != name and (beyond or not firmware.lenient)
 
 
-def _family_of(profile: Profile) -> list[Profile]:
-    """The built-in profiles that it extends or is extended by. A profile of the user's own has none."""
-    if profile.folders[0].parent != MAPPINGS:
-        return []
-    root = profile.folders[-1].name
-    extending = (
+@functools.cache
+def _family_of(root: str) -> Family:
+    """A built-in profile and those that extend it. Empty if none does."""
+    extending = [
         name for name in builtin_names() if read_toml(MAPPINGS / name / "profile.toml").get("extends") == root
-    )
-    return [load_profile(name) for name in (root, *extending)]
+    ]
+    return Family.of(map(load_unkept, [root, *extending] if extending else []))
