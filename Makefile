@@ -10,7 +10,8 @@ demo: $(VENV)/demo.installed
 	$(BIN)/wellgate demo
 
 test: $(VENV)/dev.installed $(VENV)/node_modules
-	$(BIN)/python -m pytest -n 3
+	$(BIN)/python -m compileall -q gateway
+	$(BIN)/python -m pytest -n 4 --dist worksteal
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .

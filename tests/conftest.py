@@ -1,3 +1,4 @@
+import gc
 import logging
 import os
 
@@ -8,6 +9,11 @@ settings.register_profile(
     "quick", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """What has been collected lasts for the whole run, so the garbage collector need not go through it."""
+    gc.freeze()
 
 
 def pytest_sessionfinish(session):

@@ -7,8 +7,15 @@ from gateway.runtime.problems import Problems
 from tests.site import history
 from tests.site.history import run_history
 
+RARE = {
+    295: "a log moves while a reply ends among twin events",
+    2351: "a meter that ignores a register restarts",
+    2988: "the settings are first read late",
+    4401: "a converter cuts replies off, and hangs up after each",
+}
 
-@pytest.mark.parametrize("seed", [*range(40), 2988])  # In the last, the settings are first read late.
+
+@pytest.mark.parametrize("seed", [*range(40), *RARE])
 def test_every_promise_holds(tmp_path, seed):
     verdict = run_history(seed, tmp_path)
     assert verdict.findings == [], "\n".join(verdict.story)

@@ -62,7 +62,7 @@ class Master:
         self.why_down = f"{settings.port} is not open yet"
         self.heard_at = self.answered_at = -math.inf
         self.replies = 0
-        """Sound frames since the port was opened."""
+        """Frames since the port was opened: sound ones, and one that its closing cut off."""
         self.has_time = False
         """Whether the line is idle enough to listen for a second reply after each."""
         self._settings = settings
@@ -168,15 +168,18 @@ class Master:
             exchange.outcome.set_result(exchange.reply)
 
     def lost(self, reason: str, cure: str = "") -> None:
+        cut = self._stream.fault() if self._stream.begun else None
         if self._is_tcp:
-            self._stream.rest = b""
+            self._stream.rest, self._stream.begun = b"", False
         if self.link:
             self.link, self.why_down = None, f"lost {self._settings.port}: {reason}"
         self.link_lost.set()
-        if self._current and not self._current.outcome.done():
-            self._current.outcome.set_result(
-                self._current.failure or self._current.reply or LinkClosed(self.why_down, cure)
-            )
+        if (exchange := self._current) and not exchange.outcome.done():
+            closed: NoAnswer = LinkClosed(self.why_down, cure)
+            if isinstance(cut, CutOff) and not (cure or exchange.entry.request.exclusive):
+                # A converter that cuts long replies short may also hang up after each.
+                closed, self.replies = cut, self.replies + 1
+            exchange.outcome.set_result(exchange.failure or exchange.reply or closed)
 
     def _fell_quiet(self, exchange: Exchange, heard_at: float) -> None:
         """A reply of unknown length has ended if nothing has come since."""

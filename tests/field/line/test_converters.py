@@ -116,10 +116,13 @@ async def test_a_converter_that_keeps_closing_its_connection_still_gives_everyth
         assert not rig.problems()
 
 
-async def test_replies_that_are_cut_off_at_100_bytes_are_asked_for_in_pieces(tmp_path):
+@pytest.mark.parametrize("hangs_up", [False, True])
+async def test_replies_that_are_cut_off_at_100_bytes_are_asked_for_in_pieces(tmp_path, hangs_up):
     class Cuts(Converter):
         async def reply(self, request, frame, writer):
             writer.write(frame[:100])
+            if hangs_up:
+                writer.close()
 
     async with Cuts(BareMeter()) as converter:
         document = bare_site(converter.port, devices=[{"points": ["7001-7120"]}])
