@@ -110,6 +110,8 @@ class Ledger:
         if entry.request.may_be_refused and self._entries:
             return True
         last = self._last_answered
+        if last and last.request.may_be_refused and not entry.request.may_be_refused:
+            return False  # A refusal that was looked for is no sign that an ordinary read will get one.
         refused = bool(self._last) and is_exception(self._last) and entry.request.answered_by(self._last)
         return refused and now <= self._data_expires and not (last and _same_read(last, entry))
 
