@@ -12,6 +12,7 @@ RARE = {
     2351: "a meter that ignores a register restarts",
     2988: "the settings are first read late",
     4401: "a converter cuts replies off, and hangs up after each",
+    6154: "two statuses wait for room, and reach the broker together",
 }
 
 

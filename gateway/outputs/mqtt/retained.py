@@ -67,15 +67,19 @@ class Retained:
 
     async def _send(self, client: Client, owed: _Owed) -> None:
         topic, owed.due = owed.packet.topic, math.inf
-        recent = self._loop.time() + 2e-3 < self._used_at.get(topic, -math.inf) + SPACING
-        hasty = recent and self._retain and client.limits.retain
-        receipt = await client.send(replace(owed.packet, repeated=hasty))
-        self._used_at[topic] = self._loop.time()
+        repeated = self._is_hasty(client, topic)
+        receipt = await client.send(replace(owed.packet, repeated=repeated))
+        # While it waited for room in the window, the topic's last message may have gone just ahead of it.
+        hasty, self._used_at[topic] = repeated or self._is_hasty(client, topic), self._loop.time()
         if hasty:
             owed.due = self._loop.time() + SPACING
         else:
             receipt.add_done_callback(partial(self._note, owed))
         self._changed.set()
+
+    def _is_hasty(self, client: Client, topic: str) -> bool:
+        recent = self._loop.time() + 2e-3 < self._used_at.get(topic, -math.inf) + SPACING
+        return recent and self._retain and client.limits.retain
 
     def _note(self, owed: _Owed, receipt: Receipt) -> None:
         if receipt.cancelled():
