@@ -1,6 +1,7 @@
 """Start-up time and memory with one year of records in the store, and with ten.
 
-Ten meters each have 24 hourly records, a daily one and four events for every day, all still in the outbox.
+Ten meters each have 24 hourly records, a daily one and four events for every day, all still in the outbox,
+and none yet checked.
 A real `wellgate run` is timed from its launch until a PLC can read the last meter's newest hourly slot. Its
 peak resident memory is taken a second later. Each figure is the median of several starts. Linux only.
 """
@@ -25,6 +26,7 @@ from tests.support.virtual import START, run_virtual
 
 METERS = 10
 STARTS = 7
+YEAR = 365 * 86400
 A_YEAR = {"hourly": 24 * 365, "daily": 365, "events": 4 * 365}
 
 
@@ -44,6 +46,7 @@ def add_year(folder, samples, year):
                     device=device,
                     id=f"pad/{device}/{archive}/{n}/{n * 3600:08x}",
                     sequence=n % 65536 or 1,
+                    time=sample.time - 10 * YEAR + n * YEAR // count,
                 )
                 for n in range(year * count, (year + 1) * count)
             ]
