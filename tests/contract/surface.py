@@ -127,7 +127,8 @@ async def _outputs(folder):
         brokers = {"mqtt": {"url": broker.url}, "sparkplug": {"url": broker.url, "group": "g"}}
         async with serving(folder, *meters, device=devices, **brokers) as (rig, page):
             await rig.settled()
-            for topic in (f"/{device}/{archive}" for device in ("m1", "m2") for archive in _ARCHIVES):
+            levels = [*_ARCHIVES, "configuration"]
+            for topic in ("/m1/alarms", *(f"/m{number}/{level}" for number in (1, 2) for level in levels)):
                 await cloud.first(topic)
             await write(rig, float_at(7061), floats(1.25))
             meters[0].cold_start()
