@@ -37,7 +37,7 @@ CASES = (
 
 def floor(framing, records):
     requests = {name: math.ceil(COUNTS[name] / most) for name, (_, most) in records.items()}
-    reads, acknowledgements = sum(requests.values()), requests["events"] if records is _ENRON else 0
+    reads, acknowledgements = sum(requests.values()), requests["events"] if records == _ENRON else 0
     data = sum(COUNTS[name] * size for name, (size, _) in records.items())
     # With the address: a request or an acknowledgement has six bytes, and a reply three before its data.
     payload, frames = data + 9 * reads + 12 * acknowledgements, 2 * (reads + acknowledgements)

@@ -11,6 +11,7 @@ RARE = {
     295: "a log moves while a reply ends among twin events",
     2351: "a meter that ignores a register restarts",
     2988: "the settings are first read late",
+    4012: "replies are cut off, and the store fails before their length is learnt",
     4401: "a converter cuts replies off, and hangs up after each",
     6154: "two statuses wait for room, and reach the broker together",
 }

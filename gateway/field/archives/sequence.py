@@ -41,7 +41,9 @@ class SequenceCollector:
         self._size = max(source.codec.sizes)
         fitting = device.dialect.max_bytes(device.line.framing) // self._size
         self._most = max(1, fitting) if source.log.several else 1
-        self._silences = self._cut_off = 0
+        self._silences = 0
+        self._cuts: list[int | None] = []
+        """The data bytes that came of each long read in a row that broke off; None if the link went."""
         self._twins = source.archive == "events"
         """Events of one second can bear one number, and even be equal to the byte."""
         self._settled: bytes | None = None
@@ -174,20 +176,27 @@ class SequenceCollector:
                 raise
         except WrongLength:
             pass
-        except (CutOff, LinkDown):
-            self._cut_off += 1
-            if self._cut_off >= _MOST_SILENCES:  # Something on the line passes only so many bytes.
-                self._most, self._cut_off = max(1, count // 2), 0
+        except (CutOff, LinkDown) as error:
+            self._note_cut(count, error.data_bytes if isinstance(error, CutOff) else None)
             raise
         except Silence:
             self._silences += 1
             if self._silences < _MOST_SILENCES:
                 raise
         else:
-            self._silences = self._cut_off = 0
+            self._silences, self._cuts = 0, []
             return self._source.codec.split(data)
         self._most = 1
         return None
+
+    def _note_cut(self, count: int, data_bytes: int | None) -> None:
+        """Something on the line may pass only so many bytes. The same length twice tells how many."""
+        if data_bytes is not None and self._cuts[-1:] == [data_bytes]:
+            self._most, self._cuts = max(1, min(data_bytes // self._size, count - 1)), []
+        elif len(self._cuts) + 1 >= _MOST_SILENCES:
+            self._most, self._cuts = max(1, count // 2), []
+        else:
+            self._cuts.append(data_bytes)
 
     async def _read_one(self, position: int) -> bytes | None:
         return await self._source.read_one(position * self._step, self._step)

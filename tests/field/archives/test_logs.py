@@ -359,3 +359,19 @@ async def test_records_that_all_bear_one_sequence_number_are_taken_by_position(t
     simulated = meter("totalflow-6400", history=DEPTH)
     await collect(tmp_path, simulated, HOURLY)
     assert (raws(tmp_path, "hourly"), gaps(tmp_path)) == (simulated.logged("hourly"), [])
+
+
+@virtual
+async def test_the_length_at_which_replies_are_cut_off_is_learnt_in_two_rounds(tmp_path):
+    class Cuts(Faults):
+        def spoil(self, request, frame):
+            return frame[:110]
+
+    simulated, counts = meter(history=DEPTH), []
+    before_answering(
+        simulated, lambda pdu: counts.append(pdu[4]) if 11000 < address_of(pdu) < 12000 else None
+    )
+    await collect(tmp_path, simulated, HOURLY, bus={"faults": Cuts()})
+    assert raws(tmp_path, "hourly") == simulated.logged("hourly")
+    assert set(counts) == {1, 2, 5}
+    assert counts.count(5) == 2 * 3  # Each round tries it three times.
