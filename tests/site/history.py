@@ -63,6 +63,8 @@ def run_history(seed, folder):
 
 
 async def _history(seed, folder):
+    loop = asyncio.get_running_loop()
+    loop.call_later(3600, loop.stop)  # A history that hangs then fails with a RuntimeError.
     world = World(seed, folder)
     chance = world.chance
     world.story += [f"{well.model} on {well.wire.framing}: {well.device}" for well in world.wells]

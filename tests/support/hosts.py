@@ -74,7 +74,8 @@ class Host:
         self._reply = asyncio.get_running_loop().create_future()
         self.send(framed(address, pdu, self.framing))
         try:
-            sender, reply = unframed(await asyncio.wait_for(self._reply, self.timeout), self.framing)
+            async with asyncio.timeout(self.timeout):  # Python 3.11's wait_for can swallow a cancellation.
+                sender, reply = unframed(await self._reply, self.framing)
         except TimeoutError:
             return None
         assert sender == address

@@ -99,7 +99,8 @@ class ConfigurationLog:
                 done = False
             if not done:
                 with contextlib.suppress(TimeoutError):
-                    await asyncio.wait_for(self._moved.wait(), _LOOK_AGAIN)
+                    async with asyncio.timeout(_LOOK_AGAIN):
+                        await self._moved.wait()
                 self._moved.set()
 
     async def _settled(self) -> None:
