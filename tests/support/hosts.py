@@ -75,8 +75,9 @@ class Host:
         self.send(framed(address, pdu, self.framing))
         try:
             async with asyncio.timeout(self.timeout):  # Python 3.11's wait_for can swallow a cancellation.
-                sender, reply = unframed(await self._reply, self.framing)
+                sender, reply = unframed(await asyncio.shield(self._reply), self.framing)
         except TimeoutError:
+            self._reply.cancel()  # Only now is a reply late, and not when the host is merely stopped.
             return None
         assert sender == address
         return reply
